@@ -1,0 +1,154 @@
+"""The few things ``qml.math`` leaves open: dtypes, constants and tracing, in any framework."""
+
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+import pennylane as qml
+import scipy.sparse
+
+Tensor: TypeAlias = Any  # a NumPy, autograd, torch or JAX array
+
+_KEPT = ("float32", "float64", "complex64", "complex128")
+_HALF = {"float16": "float32", "bfloat16": "float32", "complex32": "complex64"}
+_WIDER = {"float32": "float64", "complex64": "complex128"}
+_FRAMEWORKS = ("torch", "jax", "autograd")
+
+
+def framework(value: object) -> str:
+    """Name the framework that owns ``value``; whatever is not a tensor counts as NumPy."""
+    if isinstance(value, (list, tuple)):
+        names = map(framework, (item for item in value if not isinstance(item, (int, float))))
+        return next((name for name in names if name != "numpy"), "numpy")
+    if (package := type(value).__module__) in ("torch", "numpy"):  # the usual cases, quickly
+        return package
+    try:
+        name = qml.math.get_interface(value)
+    except ValueError:
+        return "numpy"
+    return name if name in _FRAMEWORKS else "numpy"
+
+
+def dtype_name(tensor: Tensor) -> str:
+    return str(tensor.dtype).removeprefix("torch.")
+
+
+def is_complex(tensor: Tensor) -> bool:
+    return "complex" in dtype_name(tensor)
+
+
+def real_dtype(name: str) -> str:
+    return {"complex64": "float32", "complex128": "float64"}.get(name, name)
+
+
+def complex_dtype(name: str) -> str:
+    return {"float32": "complex64", "float64": "complex128"}.get(name, name)
+
+
+def cast(tensor: Tensor, name: str) -> Tensor:
+    return tensor if dtype_name(tensor) == name else qml.math.astype(tensor, name)
+
+
+def _widest_float(tensor: Tensor) -> str:
+    owner = framework(tensor)
+    if owner == "jax":
+        import jax
+
+        return str(jax.dtypes.canonicalize_dtype(float))
+    return "float32" if owner == "torch" and tensor.device.type == "mps" else "float64"
+
+
+def widen(tensor: Tensor) -> Tensor:
+    """Go to double precision, where the framework and the device have it."""
+    name = dtype_name(tensor)
+    return cast(tensor, _WIDER.get(name, name)) if _widest_float(tensor) == "float64" else tensor
+
+
+def as_floats(value: Any, name: str) -> Tensor:
+    """Turn the argument ``name`` into a real or complex tensor of its own framework."""
+    owner, torch = framework(value), sys.modules.get("torch")
+    if owner == "numpy" and torch and isinstance(value, torch.Tensor):
+        # qml.math goes by the module of a type, so it misses subclasses such as torchvision's.
+        owner, value = "torch", value.as_subclass(torch.Tensor)
+    if owner == "numpy":
+        value = _as_numpy_numbers(value, name)
+    elif isinstance(value, (list, tuple)):
+        value = qml.math.stack(
+            [as_floats(item, name) if isinstance(item, (list, tuple)) else item for item in value]
+        )
+    dtype = dtype_name(value)
+    if dtype in _KEPT:
+        return value
+    if dtype in _HALF:
+        return cast(value, _HALF[dtype])
+    if torch and owner == "torch":
+        return as_floats(value.to(torch.get_default_dtype()), name)
+    return cast(value, "complex128" if is_complex(value) else _widest_float(value))
+
+
+def _as_numpy_numbers(value: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+        if array.dtype == object:  # a data frame with columns of several types
+            array = array.astype(complex)
+            array = array if array.imag.any() else array.real
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must hold numbers, got dtype {array.dtype}")
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
+
+
+def constant(values: Any, like: Tensor, dtype: str | None = None) -> Tensor:
+    """Make untrainable ``values`` with the framework, device and (by default) dtype of ``like``."""
+    array = np.array(values, dtype=dtype or dtype_name(like))
+    owner = framework(like)
+    if owner == "autograd":
+        return qml.numpy.array(array, requires_grad=False)
+    return array if owner == "numpy" else qml.math.convert_like(array, like)
+
+
+def filled(like: Tensor, length: int, value: complex = 0.0) -> Tensor:
+    """Return ``length`` copies of ``value`` for each row of ``like``."""
+    return constant(np.full((*like.shape[:-1], length), value), like)
+
+
+def join(parts: list[Tensor]) -> Tensor:
+    """Concatenate along the last axis."""
+    return qml.math.concatenate(parts, axis=-1)
+
+
+def columns(tensor: Tensor) -> list[Tensor]:
+    """Split a tensor of shape ``(k,)`` or ``(batch, k)`` into its ``k`` columns."""
+    return list(tensor if tensor.ndim == 1 else qml.math.transpose(tensor))
+
+
+def is_traced(tensor: Tensor) -> bool:
+    """Tell whether the values are out of reach, as under ``jax.jit`` and ``torch.func``."""
+    if framework(tensor) == "torch":
+        import torch
+
+        return tensor.is_meta or torch.func.debug_unwrap(tensor) is not tensor
+    return bool(qml.math.is_abstract(tensor))
+
+
+def is_variable(tensor: Tensor) -> bool:
+    """Tell whether a gradient may be asked for, or the values are out of reach."""
+    if framework(tensor) == "torch":
+        from torch.autograd import forward_ad
+
+        if is_traced(tensor) or forward_ad.unpack_dual(tensor).tangent is not None:
+            return True
+    return bool(qml.math.requires_grad(tensor))
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """Read the values, whatever tracks their gradient and wherever they live."""
+    if framework(tensor) == "torch":
+        return tensor.numpy(force=True)
+    return np.asarray(qml.math.unwrap([qml.math.detach(tensor)])[0], dtype=tensor.dtype)
+
+
+def noise_floor(dtype: str) -> float:
+    """Return the amplitude below which a unit vector of this dtype holds only rounding noise."""
+    return 5e-7 if real_dtype(dtype) == "float32" else 1e-14

@@ -1,0 +1,174 @@
+"""Input rules: what counts as features or as angles, and the error for what does not."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from .arrays import (
+    Tensor,
+    as_floats,
+    cast,
+    complex_dtype,
+    constant,
+    dtype_name,
+    filled,
+    framework,
+    is_complex,
+    is_traced,
+    join,
+    to_numpy,
+    widen,
+)
+from .butterfly import n_bits
+from .spheres import Angles, check_count, check_dense, check_spheres
+
+ON_ZERO = ("raise", "ground")
+
+
+def check_option(value: object, name: str, options: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {options}, got {value!r}")
+
+
+def check_fidelity(fidelity: Any) -> float:
+    if isinstance(fidelity, bool) or not isinstance(fidelity, numbers.Real):
+        raise ValueError(f"fidelity must be a number in (0, 1], got {fidelity!r}")
+    if not 0 < float(fidelity) <= 1:
+        raise ValueError(f"fidelity must be in (0, 1], got {fidelity!r}")
+    return float(fidelity)
+
+
+def check_padding(pad_with: Any) -> complex:
+    value = to_numpy(as_floats(pad_with, "pad_with"))
+    if value.ndim or not np.isfinite(value):
+        raise ValueError(f"pad_with must be one finite number, got {pad_with!r}")
+    return value.item()
+
+
+def first_row(flags: np.ndarray) -> str:
+    """Name the first flagged row, such as ``"row 3"`` or ``"row (1, 2)"``."""
+    index = tuple(int(i) for i in np.argwhere(np.atleast_1d(flags))[0])
+    return f"row {index[0] if len(index) == 1 else index}"
+
+
+def check_finite(rows: Tensor, name: str) -> None:
+    if not is_traced(rows):
+        bad = ~np.isfinite(to_numpy(rows)).all(axis=-1)
+        if bad.any():
+            raise ValueError(f"{name} must be finite, but {first_row(bad)} holds NaN or infinity")
+
+
+def as_rows(values: Any, name: str) -> Tensor:
+    rows = as_floats(values, name)
+    if rows.ndim == 0:
+        raise ValueError(f"{name} must have shape (..., n), got a single number")
+    return rows
+
+
+def pad(rows: Tensor, n_wires: int | None, pad_with: complex | None, name: str) -> Tensor:
+    """Pad the rows to ``2**n_wires`` items; ``pad_with=None`` allows no padding."""
+    length = rows.shape[-1]
+    if length == 0:
+        raise ValueError(f"{name} must hold at least one number a row, got shape {rows.shape}")
+    n_wires = max(1, n_bits(length)) if n_wires is None else check_count(n_wires, "n_wires")
+    check_dense(n_wires)
+    missing = 2**n_wires - length
+    if missing < 0:
+        raise ValueError(
+            f"{name} must have at most {2**n_wires} items a row on {n_wires} wires, got {length}"
+        )
+    if pad_with is None:
+        if missing:
+            remedy = " Use pad_with to pad them." if name == "features" else ""
+            raise ValueError(f"{name} must have {2**n_wires} items a row, got {length}.{remedy}")
+        return rows
+    pad_with = check_padding(pad_with)
+    if missing and isinstance(pad_with, complex):
+        rows = cast(rows, complex_dtype(dtype_name(rows)))
+    return join([rows, filled(rows, missing, pad_with)]) if missing else rows
+
+
+def _peak(rows: Tensor) -> Tensor:
+    """Return each row's largest modulus, as a constant."""
+    values = qml.math.detach(rows)
+    if framework(values) != "torch":
+        peak = qml.math.abs(values).max(-1, keepdims=True)
+        return constant(peak, rows, dtype_name(peak)) if framework(rows) == "autograd" else peak
+    values = values.abs() if values.is_complex() else values
+    return values.amax(-1, keepdim=True).maximum(-values.amin(-1, keepdim=True))
+
+
+def scaled_rows(rows: Tensor, on_zero: str = "raise", name: str = "features") -> Tensor:
+    """Check the rows' values, and scale them where their squares would not be safe."""
+    check_option(on_zero, "on_zero", ON_ZERO)
+    peak = _peak(rows)
+    if not is_traced(rows):
+        values = to_numpy(peak)
+        if np.all((values > 1e-3) & (values < 1e3)):
+            return rows
+        check_finite(values, name)
+        zero = values[..., 0] == 0
+        if not zero.any():
+            return rows / peak
+        if on_zero == "raise":
+            raise ValueError(
+                f"{name} {first_row(zero)} is all zero, so it has no direction. Drop it, pad with "
+                'a non-zero pad_with, or give encode or AmplitudeEncoder on_zero="ground" to '
+                "map it to |0...0>."
+            )
+    ground = constant(np.arange(rows.shape[-1]) == 0, rows)
+    return qml.math.where(peak == 0, ground, rows / (peak + (peak == 0)))
+
+
+def squared(values: Tensor) -> Tensor:
+    """Return ``|values|**2``, with a gradient that is right at zero."""
+    if is_complex(values):
+        return qml.math.real(values) ** 2 + qml.math.imag(values) ** 2
+    return values * values
+
+
+def unit_rows(rows: Tensor, on_zero: str = "raise", name: str = "features") -> Tensor:
+    """Check the rows' values and normalise them, in double precision."""
+    rows = scaled_rows(widen(rows), on_zero, name)
+    return rows / qml.math.sqrt(qml.math.sum(squared(rows), axis=-1))[..., None]
+
+
+def _as_angles(values: Any, name: str, count: int, reason: str) -> Tensor:
+    angles = as_rows(values, name)
+    if is_complex(angles):
+        raise ValueError(f"{name} must be real, got dtype {dtype_name(angles)}")
+    if angles.shape[-1] != count:
+        raise ValueError(
+            f"{name} must have {count} angles a row, {reason}; got shape {tuple(angles.shape)}"
+        )
+    check_finite(angles, name)
+    return angles
+
+
+def check_angles(theta: Any, phi: Any, spheres: Any, n_wires: int | None) -> tuple[Angles, int]:
+    """Return the angles as tensors, with the number of wires that they act on."""
+    if isinstance(theta, Angles):
+        raise ValueError("theta must be a tensor, got Angles: unpack them with *angles")
+    if n_wires is not None:
+        n_wires = check_count(n_wires, "n_wires")
+    if spheres is not None:
+        spheres = check_spheres(spheres, n_wires)
+        n_wires = n_wires or 1 + max((sphere[-1] for sphere in spheres), default=0)
+        count, reason = len(spheres), "one for each item of spheres"
+    else:
+        n_wires = n_wires or max(1, as_rows(theta, "theta").shape[-1].bit_length())
+        check_dense(n_wires)
+        count, reason = 2**n_wires - 1, f"2**n - 1 for all spheres of n = {n_wires} wires"
+    theta = _as_angles(theta, "theta", count, reason)
+    if phi is not None:
+        phi = _as_angles(phi, "phi", count, reason)
+        try:
+            np.broadcast_shapes(tuple(theta.shape), tuple(phi.shape))
+        except ValueError:
+            raise ValueError(
+                f"phi must have batch axes that broadcast with theta's shape "
+                f"{tuple(theta.shape)}, got shape {tuple(phi.shape)}"
+            ) from None
+    return Angles(theta, phi, spheres), n_wires

@@ -1,0 +1,90 @@
+"""From angles to the state."""
+
+import math
+from typing import Any
+
+import pennylane as qml
+
+from .arrays import (
+    Tensor,
+    cast,
+    complex_dtype,
+    constant,
+    dtype_name,
+    filled,
+    framework,
+    join,
+    widen,
+)
+from .butterfly import ZETA, butterfly, reverse_bits, scatter
+from .checks import check_angles
+from .spheres import Spheres, check_dense, mask_of
+
+
+def all_spheres(angles: Tensor, spheres: Spheres | None, n_wires: int) -> Tensor:
+    """Spread the angles of a subset over all spheres, in double precision."""
+    check_dense(n_wires)
+    if spheres is None:
+        return widen(angles)
+    return scatter(widen(angles), [mask_of(sphere) - 1 for sphere in spheres], 2**n_wires - 1)
+
+
+def of_target(angles: Tensor, target: int) -> Tensor:
+    """Pick the angles of one target out of all spheres, indexed by the mask of the controls."""
+    return angles[..., 2**target - 1 : 2 ** (target + 1) - 1]
+
+
+def _subset_sums(table: Tensor) -> Tensor:
+    return butterfly(table, ZETA, 2 * math.pi if dtype_name(table) == "float32" else None)
+
+
+def effective_angles(theta: Tensor, target: int) -> Tensor:
+    """Return the effective angle of each branch of ``target``, in mask order."""
+    own = of_target(theta, target)
+    return _subset_sums(join([own[..., :1] / 2, own[..., 1:]]))
+
+
+def phase_factors(phases: Tensor) -> Tensor:
+    """Return each basis state's phase factor from a global phase followed by all ``phi``."""
+    return qml.math.exp(1j * _subset_sums(phases))
+
+
+def real_amplitudes(theta: Tensor, n_wires: int) -> Tensor:
+    """Return the state that the amplitude gates alone make, in mask order."""
+    state = filled(theta, 1, 1.0)
+    for target in range(n_wires):
+        angle = effective_angles(theta, target)
+        state = join([state * qml.math.cos(angle), state * qml.math.sin(angle)])
+    return state
+
+
+def decode(
+    theta: Any, phi: Any = None, spheres: Any = None, *, n_wires: int | None = None
+) -> Tensor:
+    """Return the state that the spheres stand for. It is differentiable and costs O(N 2**N).
+
+    Args:
+        theta: Amplitude angles, of shape ``(..., n_spheres)``.
+        phi: Phase angles, likewise. With ``None`` the state is real.
+        spheres: The sphere of each angle, or ``None`` for all of them.
+        n_wires: The number of wires; by default the fewest that hold the spheres.
+
+    Returns:
+        The state, of shape ``(..., 2**n_wires)``, with wire 0 as the highest bit.
+
+    >>> bn.decode([np.pi / 2, np.pi / 2], spheres=[(0,), (0, 1)]).round(3)
+    array([0.707, 0.   , 0.   , 0.707])
+    """
+    (theta, phi, spheres), n_wires = check_angles(theta, phi, spheres, n_wires)
+    if phi is not None and framework(theta) != framework(phi):
+        if framework(theta) == "numpy":
+            theta = constant(theta, phi)
+        else:
+            phi = constant(phi, theta)
+    dtype = dtype_name(theta)
+    state = real_amplitudes(all_spheres(theta, spheres, n_wires), n_wires)
+    if phi is not None:
+        dtype = complex_dtype(max(dtype, dtype_name(phi)))
+        phi = all_spheres(phi, spheres, n_wires)
+        state = state * phase_factors(join([filled(phi, 1), phi]))
+    return cast(reverse_bits(state), dtype)

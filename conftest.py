@@ -1,0 +1,24 @@
+"""Seeds for every test, and the names that docstring examples use."""
+
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+
+import blochn_pl
+
+
+@pytest.fixture(autouse=True)
+def _seed_and_name(doctest_namespace):
+    torch.manual_seed(0)
+    np.random.seed(0)  # noqa: NPY002  (devices draw their seeds from it)
+    doctest_namespace.update(np=np, qml=qml, torch=torch, bn=blochn_pl)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help="run the conformance suite on this device alone")

@@ -1,0 +1,1 @@
+"""Angles or amplitudes as lists of gates."""

@@ -1,0 +1,205 @@
+"""The shortest circuit we can find from |0...0> to a known state.
+
+Wires are taken off the state one at a time, cheapest first. Each gets a parity walk fitted to
+its branches or, for complex data where that is shorter, a multiplexed gate. Projecting on each
+fit tells exactly how much fidelity it costs, so the total is known, not estimated.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry.arrays import dtype_name, noise_floor
+from ..geometry.branches import (
+    Problem,
+    extend,
+    loss_budget,
+    project,
+    share_budget,
+    tilt_problem,
+    turn_problem,
+)
+from ..geometry.butterfly import gather, halves, n_bits, reverse_bits, wrap
+from ..geometry.checks import unit_rows
+from ..geometry.spheres import check_objects
+from .gates import Gate, parity_walk
+from .multiplexer import multiplexed_gates, needed_controls
+from .walks import Walk, cnots, ever_closer, exact_walk
+
+
+class Preparation(NamedTuple):
+    """Gates, and the state that they make from |0...0>, global phase included."""
+
+    gates: tuple[Gate, ...]
+    state: np.ndarray
+
+    @property
+    def cnots(self) -> int:
+        return sum(gate.name == "CNOT" for gate in self.gates)
+
+
+class _Stage(NamedTuple):
+    """The gates of one wire, and the two amplitudes that they give it on each branch."""
+
+    gates: list[Gate]
+    amplitudes: np.ndarray
+
+
+def _with_order(state: np.ndarray, order: list[int]) -> np.ndarray:
+    """Reorder a state in mask order so that its wire ``i`` is the old wire ``order[i]``."""
+    last = len(order) - 1
+    return state.reshape((2,) * len(order)).transpose([last - w for w in order[::-1]]).ravel()
+
+
+def _difficulty(state: np.ndarray, noise: float, budget: float) -> float:
+    """Estimate what the last wire costs: how many of its branches need a term of their own."""
+    problem = tilt_problem(state, noise)
+    errors = problem.weight * np.sin(problem.angle - problem.centre()) ** 2
+    if np.iscomplexobj(state):
+        turn = turn_problem(state, problem.angle, noise)
+        errors += turn.weight * np.sin(turn.angle - turn.centre()) ** 2
+    if errors.max() <= (4 * noise) ** 2:
+        return 0.0
+    if budget:
+        return float(np.log1p(errors / budget).sum())
+    return float(np.count_nonzero(problem.weight) + errors.sum())
+
+
+def _wire_order(state: np.ndarray, noise: float, budget: float) -> list[int]:
+    """Choose the order in which wires are prepared, by taking off the easiest one each time."""
+    wires = list(range(n_bits(len(state))))
+    order: list[int] = []
+    while len(wires) > 1:
+        places = range(len(wires))
+        moved = [_with_order(state, [*places[:i], *places[i + 1 :], i]) for i in places]
+        easiest = min(reversed(places), key=lambda i: _difficulty(moved[i], noise, budget))
+        order.insert(0, wires.pop(easiest))
+        *_, state = _exact_step(moved[easiest], noise)
+    return wires + order
+
+
+def _tilt_from_plus(state: np.ndarray, noise: float) -> Problem:
+    problem = tilt_problem(state, noise)
+    return Problem(problem.angle - np.pi / 4, problem.weight)
+
+
+def _exact_step(state: np.ndarray, noise: float) -> tuple[Problem, Problem | None, np.ndarray]:
+    """Return the last wire's problems, and the state that solving them exactly leaves."""
+    tilt = _tilt_from_plus(state, noise)
+    angle = tilt.angle + np.pi / 4
+    turn = turn_problem(state, angle, noise) if np.iscomplexobj(state) else None
+    return tilt, turn, project(state, angle, None if turn is None else turn.angle)
+
+
+def _shares(state: np.ndarray, noise: float, budget: float) -> list[float]:
+    """Split the loss budget among tilts and turns, from the last wire to the first."""
+    curves = []
+    while len(state) > 1:
+        *problems, state = _exact_step(state, noise)
+        for closed, problem in enumerate(problems):
+            curve = []
+            if problem is not None and budget:
+                for cost, loss, _ in ever_closer(problem, bool(closed)):
+                    curve.append((cost, loss))
+                    if loss <= budget / 300 or cost >= len(state):
+                        break
+            curves.append([*curve, (len(state) - 1 if curve else 0, 0.0)])
+    return share_budget(curves, budget)
+
+
+def _walk_within(problem: Problem, closed: bool, noise: float, allowance: float) -> Walk:
+    if allowance > 0 and len(problem.angle) > 1:
+        for cost, loss, walk in ever_closer(problem, closed):
+            if cost >= len(problem.angle):
+                break
+            if loss <= allowance:
+                # Near the end of a fit, the exact walk can be the shorter one.
+                if 2 * cost < np.count_nonzero(problem.weight):
+                    return walk()
+                walks = (exact_walk(problem, closed, noise), walk())
+                return min(walks, key=lambda each: cnots(each.path, closed))
+    return exact_walk(problem, closed, noise)
+
+
+def _rotations(name: str, walk: Walk, wires: list[int], closed: bool) -> Iterator[Gate]:
+    *controls, target = wires
+    terms = [(mask, 2 * float(walk.table[mask])) for mask in reversed(walk.path)]
+    if not closed:
+        # RY(pi/2) makes |+>, on which CNOTs do nothing, so the walk may start anywhere.
+        terms[0] = (terms[0][0], terms[0][1] + np.pi / 2)
+    return parity_walk(name, terms, controls, target, start=0 if closed else terms[0][0])
+
+
+def _stage(
+    state: np.ndarray, wires: list[int], noise: float, tilt_share: float, turn_share: float
+) -> _Stage:
+    """Prepare the last of ``wires``, losing at most the two shares."""
+    problem = _tilt_from_plus(state, noise)
+    walk = _walk_within(problem, False, noise, tilt_share)
+    gates, tilt = list(_rotations("RY", walk, wires, False)), walk.values + np.pi / 4
+    if not np.iscomplexobj(state):
+        return _Stage(gates, extend(np.ones(1), tilt, None))
+
+    allowance = tilt_share + turn_share - problem.loss(walk.values)
+    turn = _walk_within(turn_problem(state, tilt, noise), True, noise, allowance)
+    controls, pairs = needed_controls(state, noise)
+    if cnots(walk.path, False) + cnots(turn.path, True) < len(pairs):
+        gates += _rotations("RZ", turn, wires, True)
+        return _Stage(gates, extend(np.exp(-1j * turn.values), tilt, turn.values))
+
+    gates, made = multiplexed_gates(pairs, [wires[c] for c in controls], wires[-1])
+    branches = np.arange(len(tilt))
+    index = sum(((branches >> c & 1) << bit for bit, c in enumerate(controls)), 0 * branches)
+    return _Stage(gates, gather(made.T, index).ravel())
+
+
+def _prepare(state: np.ndarray, noise: float, budget: float) -> Preparation:
+    """Compile a unit vector in mask order."""
+    order = _wire_order(state, noise, budget)
+    state = _with_order(state, order)
+    shares = _shares(state, noise, budget)
+    stages: list[_Stage] = []
+    while len(state) > 1:
+        _, turn_share, *shares = shares
+        # The tilt gets its own share and whatever the wires before it left unspent.
+        lost = 1 - np.vdot(state, state).real
+        spare = max(0.0, budget - lost - turn_share - sum(shares)) if budget else 0.0
+        stages.insert(0, _stage(state, order[: n_bits(len(state))], noise, spare, turn_share))
+        state = np.add(*halves(stages[0].amplitudes.conj() * state))
+
+    overall = state[0] / abs(state[0])
+    made = np.array([overall])
+    for stage in stages:
+        made = np.tile(made, 2) * stage.amplitudes
+    gates = [gate for stage in stages for gate in stage.gates]
+    gates.append(Gate("GlobalPhase", (0,), -float(np.angle(overall))))
+    kept = (g for g in gates if g.angle is None or abs(wrap(g.angle, 4 * np.pi)) > 1e-15)
+    return Preparation(tuple(kept), _with_order(made, np.argsort(order).tolist()))
+
+
+@functools.lru_cache(maxsize=1024)
+def _compile(amplitudes: bytes, dtype: str, fidelity: float) -> Preparation:
+    state, noise = reverse_bits(unit_rows(np.frombuffer(amplitudes, dtype))), noise_floor(dtype)
+    phase = np.exp(1j * np.angle(state[np.argmax(np.abs(state))]))
+    if np.iscomplexobj(state) and np.abs((state / phase).imag).max() <= noise:
+        state = (state / phase).real
+    else:
+        phase = 1.0
+    # Now and then the exact circuit is no longer than the approximate one.
+    tries = [_prepare(state, noise, budget) for budget in sorted({0.0, loss_budget(fidelity)})]
+    gates, made = min(tries, key=lambda each: each.cnots)
+    overall = [] if phase == 1 else [Gate("GlobalPhase", (0,), -float(np.angle(phase)))]
+    return Preparation((*gates, *overall), reverse_bits(made) * phase)
+
+
+def compile_state(state: np.ndarray, fidelity: float = 1.0) -> Preparation:
+    """Find gates whose state has at least this squared overlap with ``state``.
+
+    They hold at most ``2**n - n - 1`` CNOTs. Recent small states are remembered, since a
+    gradient or a kernel matrix asks for the same one many times.
+    """
+    check_objects(2 * len(state), "gates")
+    build: Callable[..., Preparation] = _compile if len(state) <= 2**10 else _compile.__wrapped__
+    return build(state.tobytes(), dtype_name(state), fidelity)

@@ -1,0 +1,149 @@
+"""The spheres' unitary in RY, RZ, CNOT and a global phase.
+
+The gates of one target form a multiplexed rotation (Möttönen et al., 2005), which is a walk
+over parity terms. With a subset of the spheres, only the terms that they touch are visited.
+"""
+
+import functools
+import itertools
+import math
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import TypeVar
+
+import numpy as np
+import pennylane as qml
+
+from ..geometry.arrays import Tensor, columns, constant, join, widen
+from ..geometry.butterfly import TO_PARITIES, butterfly, gather, halves, scatter
+from ..geometry.decoding import of_target
+from ..geometry.spheres import Sphere, Spheres, check_objects, mask_of
+from .gates import Gate, gray_code, gray_rank, parity_walk
+
+Key = TypeVar("Key", bound=Hashable)
+
+_MOST_SHARED_CONTROLS = 6  # with more, a sphere's parity terms cost more than its own circuit
+
+
+def _sums(values: Tensor, parts: Iterable[tuple[Key, int, float]]) -> tuple[list[Key], Tensor]:
+    """Add up ``weight * values[..., index]`` by key, for each ``(key, index, weight)``."""
+    by_key = defaultdict(list)
+    for key, index, weight in parts:
+        by_key[key].append((index, weight))
+    keys = sorted(by_key, key=lambda key: len(by_key[key]))
+    totals = [values[..., :0]]
+    for _, group in itertools.groupby(keys, key=lambda key: len(by_key[key])):
+        indices, weights = np.moveaxis(np.array([by_key[key] for key in group]), -1, 0)
+        picked = gather(values, indices.astype(int))
+        totals.append(qml.math.sum(picked * constant(weights, values), axis=-1))
+    return keys, join(totals)
+
+
+def _full_walk(name: str, angles: Tensor, controls: Sequence[int], target: int) -> Iterator[Gate]:
+    """Rotate by ``angles[m]`` wherever the controls in mask ``m`` are all 1, for every ``m``."""
+    terms = columns(butterfly(angles, TO_PARITIES))
+    walk = ((mask, terms[mask]) for mask in gray_code(len(controls)).tolist())
+    return parity_walk(name, walk, controls, target)
+
+
+def controlled_rotation(name: str, angle: Tensor, controls: Sphere, target: int) -> Iterator[Gate]:
+    """Rotate where all k controls are 1, in O(k**2) CNOTs and with no spare wire."""
+    count = len(controls)
+    if count <= 4:
+        signed = (angle / 2**count, -angle / 2**count)
+        walk = ((mask, signed[mask.bit_count() % 2]) for mask in gray_code(count).tolist())
+        yield from parity_walk(name, walk, controls, target)
+        return
+    # Half turns about another axis reverse a rotation. The four quarters add up only
+    # where both halves of the controls act.
+    other = "RZ" if name == "RY" else "RY"
+    for flip in (math.pi, -math.pi):
+        for sign, half in ((1, controls[: count // 2]), (-1, controls[count // 2 :])):
+            yield Gate(name, (target,), sign * angle / 4)
+            yield from controlled_rotation(other, flip, half, target)
+
+
+def _sparse_walk(name: str, angles: Tensor, spheres: Sequence[Sphere]) -> Iterator[Gate]:
+    """Rotate one target by each sphere's angle, wherever that sphere's controls are all 1."""
+    target = spheres[0][-1]
+    controls = sorted({wire for sphere in spheres for wire in sphere[:-1]})
+    bit = {wire: index for index, wire in enumerate(controls)}
+    bits = [[bit[wire] for wire in sphere[:-1]] for sphere in spheres]
+    large = {index for index, own in enumerate(bits) if len(own) > _MOST_SHARED_CONTROLS}
+    if 2 ** len(controls) <= len(spheres) + sum(len(bits[index]) ** 2 for index in large):
+        table = scatter(angles, [mask_of(own) for own in bits], 2 ** len(controls))
+        yield from _full_walk(name, table, controls, target)
+        return
+    masks, terms = _sums(
+        angles,
+        (
+            (mask_of(subset), index, (-1) ** size / 2 ** len(own))
+            for index, own in enumerate(bits)
+            if index not in large
+            for size in range(len(own) + 1)
+            for subset in itertools.combinations(own, size)
+        ),
+    )
+    walk = sorted(zip(masks, columns(terms), strict=True), key=lambda term: gray_rank(term[0]))
+    yield from parity_walk(name, walk, controls, target)
+    for index in sorted(large):
+        yield from controlled_rotation(name, angles[..., index], spheres[index][:-1], target)
+
+
+def _by_target(name: str, angles: Tensor, spheres: Sequence[Sphere]) -> Iterator[Gate]:
+    indices = defaultdict(list)
+    for index, sphere in enumerate(spheres):
+        if sphere:
+            indices[sphere[-1]].append(index)
+    for _, own in sorted(indices.items()):
+        yield from _sparse_walk(name, gather(angles, np.array(own)), [spheres[i] for i in own])
+
+
+def gray_rotations(theta: Tensor, spheres: Spheres | None, n_wires: int) -> list[Gate]:
+    """Return the amplitude gates."""
+    theta = widen(theta)
+    if spheres is not None:
+        factors = constant([1 if len(sphere) == 1 else 2 for sphere in spheres], theta)
+        return list(_by_target("RY", theta * factors, spheres))
+    check_objects(2 ** (n_wires + 1), "gates")
+    gates: list[Gate] = []
+    for target in range(n_wires):
+        own = of_target(theta, target)
+        gates += _full_walk("RY", join([own[..., :1], 2 * own[..., 1:]]), range(target), target)
+    return gates
+
+
+def gray_phases(phases: Tensor, spheres: Spheres | None, n_wires: int) -> list[Gate]:
+    """Return the phase gates, from a global phase followed by ``phi``.
+
+    A controlled phase is a controlled RZ, and half as much phase on its controls.
+    """
+    phases = widen(phases)
+    if spheres is not None:
+        prefixes, angles = _sums(
+            phases,
+            (
+                (sphere[:size], index, 0.5 ** (len(sphere) - size))
+                for index, sphere in enumerate(((), *spheres))
+                for size in range(len(sphere) + 1)
+            ),
+        )
+        overall = angles[..., prefixes.index(())]
+        return [*_by_target("RZ", angles, prefixes), Gate("GlobalPhase", (0,), -overall)]
+    check_objects(2 ** (n_wires + 1), "gates")
+    gates: list[Gate] = []
+    for target in reversed(range(n_wires)):
+        earlier, own = halves(phases)
+        gates[:0] = _full_walk("RZ", own, range(target), target)
+        phases = earlier + own / 2
+    return [*gates, Gate("GlobalPhase", (0,), -phases[..., 0])]
+
+
+@functools.lru_cache(maxsize=64)
+def gray_counts(is_phase: bool, spheres: Spheres | None, n_wires: int) -> dict[str, int]:
+    """Count the gates of :func:`gray_phases` or :func:`gray_rotations` by name."""
+    if spheres is None:
+        rotations = {"RZ" if is_phase else "RY": 2**n_wires - 1}
+        return rotations | {"CNOT": 2**n_wires - 2, "GlobalPhase": int(is_phase)}
+    build = gray_phases if is_phase else gray_rotations
+    return Counter(gate.name for gate in build(np.zeros(len(spheres) + is_phase), spheres, n_wires))

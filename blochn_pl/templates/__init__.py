@@ -1,0 +1,3 @@
+"""The PennyLane operations."""
+
+from . import default_qubit  # noqa: F401  (registers the kernels)

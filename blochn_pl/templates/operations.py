@@ -1,0 +1,69 @@
+"""From gate lists to PennyLane operations, and what the templates share."""
+
+from collections.abc import Iterable
+
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.wires import Wires
+
+from ..circuits.gates import Gate
+from ..circuits.gray import gray_phases
+from ..geometry.arrays import Tensor, filled, framework, is_variable, join, to_numpy
+
+
+class MultiControlledPhase(qml.ops.ControlledOp):
+    """``qml.ctrl(qml.PhaseShift)`` with a decomposition whose gradient is right at 0.
+
+    There, PennyLane's own takes the gate for an RZ and loses the phase on the controls.
+    """
+
+    def decomposition(self) -> list[Operator]:
+        phi, n_wires = self.data[0][None], len(self.wires)
+        gates = gray_phases(join([filled(phi, 1), phi]), (tuple(range(n_wires)),), n_wires)
+        return to_operations(gates, self.wires)
+
+
+def to_operations(gates: Iterable[Gate], wires: Wires) -> list[Operator]:
+    """Build and queue the gates, with wire position ``i`` standing for ``wires[i]``."""
+    labels, operations = list(wires), []
+    for name, positions, angle in gates:
+        *controls, target = (labels[position] for position in positions)
+        if angle is None:
+            operation = getattr(qml, name)(wires=[*controls, target])
+        else:
+            operation = getattr(qml, name)(angle, wires=target)
+            if name == "PhaseShift" and len(controls) > 1 and _needs_own_decomposition(angle):
+                operation = MultiControlledPhase(operation, controls)
+            elif controls:
+                operation = qml.ctrl(operation, controls)
+        operations.append(operation)
+    return operations
+
+
+def _needs_own_decomposition(angle: Tensor) -> bool:
+    return not qml.decomposition.enabled_graph() and (
+        is_variable(angle) or abs(float(angle)) < 1e-4
+    )
+
+
+def plain(tensor: Tensor) -> Tensor:
+    """Unwrap an untrainable ``qml.numpy`` tensor, which arithmetic would make trainable."""
+    is_fixed = framework(tensor) == "autograd" and not is_variable(tensor)
+    return to_numpy(tensor) if is_fixed else tensor
+
+
+def check_one_batch_axis(tensor: Tensor, name: str) -> None:
+    if tensor.ndim > 2:
+        raise ValueError(
+            f"{name} must have at most one batch axis in a template, got shape "
+            f"{tuple(tensor.shape)}. Reshape it, or use BlochNLayer."
+        )
+
+
+def hash_by_content(operation: Operator) -> int:
+    """Hash every parameter value; PennyLane hashes their printout, which elides long arrays."""
+    data = [
+        id(value) if qml.math.is_abstract(value) else (value.shape, to_numpy(value).tobytes())
+        for value in operation.data
+    ]
+    return hash((operation.name, operation.wires, *operation.hyperparameters.values(), *data))

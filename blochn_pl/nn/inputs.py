@@ -1,0 +1,20 @@
+"""Module inputs as torch tensors."""
+
+from typing import Any
+
+import torch
+
+from ..geometry.arrays import framework, to_numpy
+from ..geometry.checks import as_rows
+
+
+def as_features(features: Any, like: torch.Tensor) -> torch.Tensor:
+    """Return floats of shape ``(..., n)``; whole numbers take the dtype of ``like``."""
+    if isinstance(features, torch.Tensor):
+        is_whole = not (features.is_floating_point() or features.is_complex())
+        dtype = torch.promote_types(like.dtype, torch.get_default_dtype())
+        return as_rows(features.to(dtype) if is_whole else features, "features")
+    rows = as_rows(features, "features")
+    if framework(rows) == "torch":
+        return rows
+    return torch.from_numpy(to_numpy(rows).copy()).to(like.device)

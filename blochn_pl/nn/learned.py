@@ -1,0 +1,120 @@
+"""Modules whose sphere angles are learned."""
+
+import math
+from typing import Any
+
+import torch
+
+from ..geometry.checks import check_finite
+from ..geometry.spheres import Angles, check_count, list_spheres
+from .checkpoint import SphereModule
+from .inputs import as_features
+
+_SPREAD = 0.35  # radians that each of the two lowest orders adds to an effective angle
+
+
+class _LearnedSpheres(SphereModule):
+    def __init__(self, n_wires: int, max_order: int | None, phases: bool) -> None:
+        super().__init__(n_wires, max_order)
+        self.max_order, self.phases = max_order, phases
+        self.spheres = None if max_order is None else list_spheres(n_wires, max_order)
+
+    def _centre_and_spread(self) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return a mean and a deviation for each sphere that suit any number of wires.
+
+        An effective angle sums up to ``comb(target, k)`` spheres of ``k`` controls. They share
+        a variance that falls as ``1 / k**2``, so the total stays bounded, around pi/4.
+        """
+        spheres = self.spheres or list_spheres(self.n_wires)
+        centre = [math.pi / 2 if len(sphere) == 1 else 0.0 for sphere in spheres]
+        spread = [
+            _SPREAD / (k * math.sqrt(math.comb(s[-1], k))) if (k := len(s) - 1) else 2 * _SPREAD
+            for s in spheres
+        ]
+        return torch.tensor(centre), torch.tensor(spread)
+
+    def extra_repr(self) -> str:
+        return f"n_wires={self.n_wires}, max_order={self.max_order}, phases={self.phases}"
+
+
+class BlochNState(_LearnedSpheres):
+    """A trainable state: calling it returns its parameters ``theta`` and ``phi`` as angles.
+
+    It starts as a random state near the uniform superposition.
+
+    Args:
+        n_wires: The number of wires.
+        max_order: The most wires in one sphere; ``None`` keeps all spheres.
+        phases: Whether to learn ``phi`` too. Without it the state is real.
+
+    >>> bn.decode(*BlochNState(3, max_order=2)()).shape
+    torch.Size([8])
+    """
+
+    def __init__(self, n_wires: int, *, max_order: int | None = None, phases: bool = True) -> None:
+        super().__init__(n_wires, max_order, phases)
+        centre, _ = self._centre_and_spread()
+        self.theta = torch.nn.Parameter(torch.empty_like(centre))
+        self.phi = torch.nn.Parameter(torch.empty_like(centre)) if phases else None
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        centre, spread = self._centre_and_spread()
+        self.theta.copy_(torch.normal(centre, spread))
+        if self.phi is not None:
+            self.phi.copy_(torch.randn_like(spread) * spread)
+
+    def forward(self) -> Angles:
+        return Angles(self.theta, self.phi, self.spheres)
+
+
+class SphereEncoder(_LearnedSpheres):
+    """Map data of shape ``(..., in_features)`` to sphere angles by a learned affine map.
+
+    Each angle is ``centre + spread * linear(x)``. The two buffers keep the effective angles, and
+    an optimiser's steps in them, at one scale on any number of wires. Standardise the data.
+
+    Args:
+        in_features: The length of a row of data.
+        n_wires: The number of wires.
+        max_order: The most wires in one sphere; ``None`` keeps all spheres.
+        phases: Whether to give ``phi`` too.
+
+    >>> SphereEncoder(30, 50, max_order=2)(torch.randn(4, 30)).theta.shape
+    torch.Size([4, 1275])
+    """
+
+    centre: torch.Tensor
+    spread: torch.Tensor
+
+    def __init__(
+        self, in_features: int, n_wires: int, *, max_order: int | None = None, phases: bool = False
+    ) -> None:
+        super().__init__(n_wires, max_order, phases)
+        self.in_features = check_count(in_features, "in_features")
+        centre, spread = self._centre_and_spread()
+        self.register_buffer("centre", centre)
+        self.register_buffer("spread", spread)
+        self.linear = torch.nn.Linear(self.in_features, len(centre) * (2 if phases else 1))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        torch.nn.init.normal_(self.linear.weight, std=self.in_features**-0.5)
+        torch.nn.init.zeros_(self.linear.bias)
+
+    @torch.compiler.disable
+    def _checked(self, features: Any) -> torch.Tensor:
+        features = as_features(features, self.spread)
+        if features.shape[-1] != self.in_features or features.is_complex():
+            raise ValueError(
+                f"features must be real with {self.in_features} items a row, got "
+                f"{features.dtype} of shape {tuple(features.shape)}"
+            )
+        check_finite(features, "features")
+        return features.to(self.spread.dtype)
+
+    def forward(self, features: Any) -> Angles:
+        theta, *phi = self.linear(self._checked(features)).split(len(self.centre), dim=-1)
+        theta = self.centre + self.spread * theta
+        return Angles(theta, self.spread * phi[0] if phi else None, self.spheres)

@@ -1,0 +1,51 @@
+"""Each test fails if Lightning changes something that we rely on beyond its documentation."""
+
+import pickle
+
+import numpy as np
+import pennylane as qml
+import pytest
+from numpy.testing import assert_allclose
+from pennylane.tape import QuantumScript
+
+from blochn_pl.nn import BlochNLayer
+from blochn_pl.nn.lightning_internals import observable_that_maps, uses_mpi, without_state
+from tests import oracles
+from tests.nn.reference import sparse_rows
+
+devices = pytest.mark.parametrize("name", ["lightning.qubit", "lightning.kokkos"])
+
+
+@devices
+def test_the_adjoint_method_takes_any_sparse_matrix(rng, name):
+    start, pull = oracles.random_state(rng, 2), oracles.random_state(rng, 2)
+
+    def gates(x):
+        return [qml.StatePrep(start, [0, 1]), qml.Rot(*x[:3], 0), qml.CRX(x[3], [0, 1])]
+
+    point = rng.normal(size=4)
+    observable = observable_that_maps(oracles.simulate(gates(point), 2), pull / 2)
+    tape = QuantumScript(gates(point), [qml.expval(observable)], trainable_params=[1, 2, 3, 4])
+    expected = oracles.finite_differences(
+        lambda x: np.vdot(pull, oracles.simulate(gates(x), 2)).real, point
+    )
+    assert_allclose(qml.device(name, wires=2).compute_derivatives(tape), expected, atol=1e-8)
+
+
+@devices
+def test_a_used_device_pickles_only_without_its_state(name):
+    device, tape = qml.device(name, wires=1), QuantumScript([qml.X(0)], [qml.expval(qml.Z(0))])
+    device.execute(tape)
+    with pytest.raises(TypeError):
+        pickle.dumps(device)
+    assert pickle.loads(pickle.dumps(without_state(device))).execute(tape) == -1
+
+
+def test_a_device_in_mpi_mode_is_used_as_it_is():
+    device = qml.device("lightning.qubit", wires=2)
+    assert device._mpi is False
+    device._mpi = True
+    layer = BlochNLayer(2, qdevice=device)
+    layer(sparse_rows(2, 2))
+    assert uses_mpi(device)
+    assert layer.route == "per-row"

@@ -1,0 +1,302 @@
+"""Every route against stock backprop, in values and gradients."""
+
+import numpy as np
+import pennylane as qml
+import pytest
+import scipy.sparse
+import scipy.stats
+import torch
+from numpy.testing import assert_allclose
+
+import blochn_pl as bn
+from blochn_pl.nn import AmplitudeEncoder, BlochNLayer, BlochNState, SphereEncoder, stacked
+from blochn_pl.nn.devices import Devices
+from tests import oracles
+from tests.nn.reference import assert_same_with_gradients, sparse_rows, stock_outputs
+
+UNITARY = scipy.stats.unitary_group.rvs(4, random_state=0)
+OBSERVABLES = [
+    qml.X(0) @ qml.Y(2),
+    qml.Hermitian(UNITARY + UNITARY.conj().T, [2, 0]),
+    qml.Hamiltonian([0.3, -1.2], [qml.Z(1), qml.X(0) @ qml.X(1)]),
+    qml.Projector([1, 0], [1, 0]),
+    qml.Hadamard(1),
+]
+READOUTS = {"expval": "expval", "probs": "probs", "state": "state", "observables": OBSERVABLES}
+ROUTES = {
+    "stacked": ("stacked", 3, {}),
+    "basis": ("basis", 11, {}),
+    "backprop": ("backprop", 3, {"qdevice": "default.qubit"}),
+    "mixed": ("backprop", 3, {"qdevice": "default.mixed"}),
+    "adjoint": ("per-row", 2, {"qdevice": "default.qubit", "diff_method": "adjoint"}),
+    "shift": ("per-row", 2, {"diff_method": "parameter-shift"}),
+}
+PURE = [(r, o) for r in ROUTES for o in READOUTS if o != "state" or r not in ("mixed", "shift")]
+
+
+def rotations(weights, wires):
+    """Layers of rotations, some constant, with shared and transformed weights."""
+    qml.Hadamard(wires[1])
+    for wire in wires:
+        qml.RX(weights[0] * weights[1], wire)
+        qml.RY(0.3, wire)
+        qml.Rot(weights[2].sin(), 0.2, weights[3], wire)
+    qml.QubitUnitary(UNITARY, wires[:2])
+    qml.S(wires[0])
+    qml.Rot(0.1, 0.2, 0.3, wires[2])
+    qml.CZ(wires[1:])
+    qml.RZ(weights[4], wires[0])
+    qml.RY(weights[5], wires[1])
+    qml.Toffoli(wires)
+
+
+def zoo(weights, wires):
+    """Trainable gates of many kinds, and constant ones that trip up adjoint methods."""
+    qml.CRX(weights[0], wires[:2])
+    qml.Rot(0.1, 0.2, 0.3, wires[0])
+    qml.DiagonalQubitUnitary(np.exp(1j * np.arange(4)), wires[1:])
+    qml.IsingXY(weights[1], wires[1:])
+    qml.U3(0.5, 0.6, 0.7, wires[1])
+    qml.adjoint(qml.PhaseShift(weights[2], wires[2]))
+    qml.PauliRot(weights[3], "XYZ", wires)
+    qml.Barrier(wires)
+    qml.QFT(wires)
+    qml.T(wires[0])
+    qml.GlobalPhase(weights[4])
+    bn.BlochNEmbedding(weights[3:], weights[:3], wires=wires[1:])
+    qml.ctrl(qml.RY(weights[5], wires[2]), wires[:2])
+
+
+@pytest.mark.parametrize(("route", "readout"), PURE)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_amplitudes(route, readout, dtype):
+    name, count, options = ROUTES[route]
+    layer = BlochNLayer(3, readout=READOUTS[readout], weight_shape=(1, 3, 3), **options).double()
+    rows = sparse_rows(count, 3, dtype)
+    expected = stock_outputs(layer, rows, READOUTS[readout])
+    assert_same_with_gradients(layer(rows), expected, [rows, layer.weights])
+    assert layer.route == name
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("ansatz", [rotations, zoo, qml.BasicEntanglerLayers, None])
+@pytest.mark.parametrize("trainable", ["inputs", "weights", "both"])
+def test_ansatzes(route, ansatz, trainable):
+    name, count, options = ROUTES[route]
+    shape = 6 if ansatz in (rotations, zoo) else None
+    layer = BlochNLayer(3, ansatz=ansatz, weight_shape=shape, **options).double()
+    layer.requires_grad_(trainable != "inputs")
+    rows = sparse_rows(count, 3).requires_grad_(trainable != "weights" or ansatz is None)
+    assert_same_with_gradients(layer(rows), stock_outputs(layer, rows), [rows, *layer.parameters()])
+    assert layer.route == ("stacked" if ansatz is None and route == "basis" else name)
+
+
+@pytest.mark.parametrize("ansatz", [rotations, zoo])
+@pytest.mark.parametrize("device", ["lightning.qubit", "lightning.kokkos"])
+def test_a_state_readout_in_chunks(ansatz, device, monkeypatch):
+    monkeypatch.setattr(stacked, "_CPU_STACK", 32)
+    layer = BlochNLayer(3, ansatz=ansatz, weight_shape=6, readout="state", qdevice=device).double()
+    rows = sparse_rows(7, 3)
+    expected = stock_outputs(layer, rows, "state")
+    assert_same_with_gradients(layer(rows), expected, [rows, layer.weights])
+
+
+@pytest.mark.parametrize("n_wires", [1, 2, 5, 9])
+def test_other_sizes(n_wires):
+    layer, rows = BlochNLayer(n_wires).double(), sparse_rows(2, n_wires)
+    assert_same_with_gradients(layer(rows), stock_outputs(layer, rows), [rows, layer.weights])
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("max_order", [None, 2])
+def test_learned_encoders(route, max_order):
+    _, count, options = ROUTES[route]
+    for encoder, inputs in (
+        (SphereEncoder(2, 3, max_order=max_order, phases=True), [sparse_rows(count, 1)]),
+        (BlochNState(3, max_order=max_order), []),
+    ):
+        layer = BlochNLayer(3, encoder=encoder, weight_shape=(1, 3, 3), **options).double()
+        states = bn.decode(*encoder(*inputs))
+        expected = stock_outputs(layer, states.reshape(-1, 8)).reshape(*states.shape[:-1], 3)
+        assert_same_with_gradients(layer(*inputs), expected, [*inputs, *layer.parameters()])
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("inside", [False, True], ids=["before the layer", "inside the encoder"])
+def test_linear_relu_and_padding_match_finite_differences(route, inside):
+    _, count, options = ROUTES[route]
+    front = torch.nn.Sequential(torch.nn.Linear(2, 5), torch.nn.ReLU())
+    with torch.no_grad():
+        front[0].bias.copy_(torch.tensor([-9, -9, 0, 0, 9]))
+    encoder = torch.nn.Sequential(front, AmplitudeEncoder(3)) if inside else None
+    layer = BlochNLayer(3, encoder=encoder, weight_shape=(1, 3, 3), **options)
+    model = (layer if inside else torch.nn.Sequential(front, layer)).double()
+    x = torch.randn(count, 2, dtype=torch.float64, requires_grad=True)
+    model(x).sum().backward()
+    with torch.no_grad():
+        expected = oracles.finite_differences(lambda x: model(torch.tensor(x)).sum(), x.numpy())
+    assert_allclose(x.grad, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("ansatz", [qml.StronglyEntanglingLayers, zoo])
+def test_a_batch_takes_a_few_device_calls(ansatz, monkeypatch):
+    calls, run = [], Devices.run
+    monkeypatch.setattr(Devices, "run", lambda *a, **k: calls.append(a) or run(*a, **k))
+    device = qml.device("lightning.qubit", wires=3)
+    layer = BlochNLayer(3, ansatz=ansatz, weight_shape=6 if ansatz is zoo else None, qdevice=device)
+    for count in (5, 500):
+        calls.clear()
+        with qml.Tracker(device) as tracker:
+            layer(sparse_rows(count, 3)).sum().backward()
+        assert tracker.totals["executions"] > 0
+        assert 2 <= len(calls) <= 3
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("axis", "XY")
+def test_select_pauli_rot_in_an_ansatz(route, axis):
+    def by_hand(weights, wires):
+        for value in (0, 1):
+            qml.ctrl(getattr(qml, f"R{axis}"), wires[0], [value])(weights[value], wires[1])
+
+    def ansatz(weights, wires):
+        qml.SelectPauliRot(weights, wires[:1], wires[1], axis)
+
+    _, count, options = ROUTES[route]
+    layer = BlochNLayer(3, ansatz=ansatz, weight_shape=2, **options).double()
+    rows = sparse_rows(count, 3, torch.complex128)
+    outputs, layer.ansatz = layer(rows), by_hand
+    assert_same_with_gradients(outputs, stock_outputs(layer, rows), [rows, layer.weights])
+
+
+def test_angles_that_an_encoder_changes_are_used_as_changed():
+    class Flipping(AmplitudeEncoder):
+        def forward(self, features):
+            angles = super().forward(features)
+            angles.theta.add_(np.pi)
+            return angles
+
+    assert BlochNLayer(1, encoder=Flipping(1), ansatz=None)(torch.ones(1)) == pytest.approx(-1)
+
+
+def test_a_batch_inside_the_ansatz_is_refused():
+    layer = BlochNLayer(1, ansatz=lambda weights, wires: qml.RX(weights, wires), weight_shape=3)
+    with pytest.raises(ValueError, match="batched parameters"):
+        layer(torch.ones(3, 2))
+
+
+def test_the_ansatz_is_followed_when_it_changes():
+    gates = [qml.RX]
+    layer = BlochNLayer(1, ansatz=lambda w, wires: gates[0](w[0], wires), weight_shape=1).double()
+    rows = sparse_rows(2, 1)
+    for gates[0] in (qml.RX, qml.RY):
+        assert_same_with_gradients(layer(rows), stock_outputs(layer, rows), [layer.weights])
+
+
+@pytest.mark.parametrize("device", ["lightning.qubit", "default.qubit", "default.mixed"])
+def test_a_device_with_labels_and_spare_wires(device):
+    labelled = qml.device(device, wires=["c", 0, "a", "spare"])
+    layer = BlochNLayer(3, qdevice=labelled, readout=[qml.X("c") @ qml.Z("a")]).double()
+    rows = sparse_rows(3, 3)
+    expected = stock_outputs(layer, rows, [qml.X(0) @ qml.Z(2)])
+    assert_same_with_gradients(layer(rows), expected, [rows, layer.weights])
+
+
+def measuring(weights, wires):
+    qml.RY(weights[0], wires[0])
+    qml.Rot(0.1, 0.2, 0.3, wires[1])
+    qml.cond(qml.measure(wires[0], reset=True), qml.RX)(weights[1], wires[1])
+    qml.Hadamard(wires[0])
+
+
+def with_ancilla(weights, wires):
+    qml.CRY(weights[0], [wires[0], 2])
+    qml.CRX(weights[1], [2, wires[1]])
+
+
+def noisy(weights, wires):
+    qml.CRY(weights[0], wires)
+    qml.AmplitudeDamping(0.2, wires[0])
+    qml.RX(weights[1], wires[1])
+    qml.DepolarizingChannel(0.1, wires[1])
+
+
+@pytest.mark.parametrize(
+    ("ansatz", "device"),
+    [
+        (noisy, "default.mixed"),
+        *[(a, d) for a in (measuring, with_ancilla) for d in ("lightning.qubit", "default.qubit")],
+        (measuring, "default.mixed"),
+    ],
+)
+@pytest.mark.parametrize("readout", ["expval", "probs"])
+def test_what_cannot_be_stacked_gives_the_ordinary_result(ansatz, device, readout):
+    layer = BlochNLayer(2, ansatz=ansatz, weight_shape=2, qdevice=device, readout=readout).double()
+    rows = torch.randn(2, 4, dtype=torch.float64, requires_grad=True)
+    expected = stock_outputs(layer, rows, readout, device if ansatz is noisy else "default.qubit")
+    # On Lightning, PennyLane differentiates a conditioned gate by finite differences.
+    atol = 1e-7 if (ansatz, device) == (measuring, "lightning.qubit") else 1e-9
+    assert_same_with_gradients(layer(rows), expected, [rows, layer.weights], atol)
+    assert layer.route in ("per-row", "backprop")
+
+
+def test_noise_on_lightning_is_refused_not_dropped():
+    with pytest.raises(qml.exceptions.DeviceError, match="AmplitudeDamping"):
+        BlochNLayer(2, ansatz=noisy, weight_shape=2)(torch.ones(4))
+
+
+@pytest.mark.parametrize("device", ["lightning.qubit", "default.qubit", "default.mixed"])
+def test_a_trainable_observable(device):
+    scale = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+    readout = [qml.dot([scale, 1.0], [qml.X(0), qml.Z(1)])]
+    layer, rows = BlochNLayer(2, readout=readout, qdevice=device).double(), sparse_rows(2, 2)
+    for _ in range(2):  # the second pass follows an optimiser's step
+        expected = stock_outputs(layer, rows, [qml.X(0), qml.Z(1)])
+        expected = scale * expected[:, :1] + expected[:, 1:]
+        assert_same_with_gradients(layer(rows), expected, [scale, layer.weights])
+        scale.data += 1
+
+
+def test_an_observable_with_tensor_coefficients_is_followed_when_they_change():
+    scale = torch.tensor(2.0)
+    layer = BlochNLayer(1, ansatz=None, readout=[qml.dot([scale, 1.0], [qml.Z(0), qml.X(0)])])
+    assert layer(torch.tensor([1.0, 0])).item() == pytest.approx(2)
+    scale += 1
+    assert layer(torch.tensor([1.0, 0])).item() == pytest.approx(3)
+
+
+@pytest.mark.parametrize("device", ["lightning.qubit", "default.qubit", "default.mixed"])
+def test_a_sparse_observable(device):
+    matrix = UNITARY + UNITARY.conj().T
+    readout = [qml.SparseHamiltonian(scipy.sparse.csr_matrix(matrix), [1, 0])]
+    layer, rows = BlochNLayer(2, readout=readout, qdevice=device).double(), sparse_rows(2, 2)
+    expected = stock_outputs(layer, rows, [qml.Hermitian(matrix, [1, 0])])
+    assert_same_with_gradients(layer(rows), expected, [rows, layer.weights])
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_fidelity_gives_the_short_circuits_state(route):
+    _, count, options = ROUTES[route]
+    encoder = AmplitudeEncoder(3, fidelity=0.8)
+    layer = BlochNLayer(3, encoder=encoder, weight_shape=(1, 3, 3), **options).double()
+    rows = torch.rand(count, 8, dtype=torch.float64)
+    gates = [bn.BlochNAmplitudeEmbedding(r, range(3), normalize=True, fidelity=0.8) for r in rows]
+    states = torch.tensor(np.array([oracles.simulate(g.decomposition(), 3) for g in gates]))
+    assert_allclose(bn.decode(*encoder(rows)), states, atol=1e-12)
+    assert_same_with_gradients(layer(rows), stock_outputs(layer, states), [layer.weights])
+    with pytest.raises(ValueError, match="needs fixed features"):
+        layer(rows.requires_grad_())
+
+
+@pytest.mark.parametrize("device", ["lightning.qubit", "default.qubit"])
+def test_it_trains_with_shots(device):
+    layer = BlochNLayer(2, qdevice=device, shots=300, weight_shape=(1, 2, 3))
+    front = torch.nn.Linear(2, 3)
+    optimiser = torch.optim.Adam([*layer.parameters(), *front.parameters()], 0.15)
+    losses = []
+    for _ in range(25):
+        optimiser.zero_grad()
+        losses.append((layer(front(torch.eye(2)))[:, 0] - torch.tensor([1, -1])).square().mean())
+        losses[-1].backward()
+        optimiser.step()
+    assert losses[-1] < 0.1 < 0.5 < losses[0]

@@ -1,0 +1,61 @@
+"""Which spheres a picture shows, and at what angles."""
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..geometry.arrays import to_numpy
+from ..geometry.butterfly import SUPERSETS, butterfly, reverse_bits
+from ..geometry.checks import check_angles
+from ..geometry.decoding import decode
+from ..geometry.folding import fold
+from ..geometry.spheres import Spheres, check_count, list_spheres, mask_of
+
+_MOST_DECODED = 2**22
+_WIDEST_ROW = 10
+
+
+class Scene(NamedTuple):
+    """Angles of shape ``(rows, spheres)`` in the paper's ranges, and what was left out."""
+
+    theta: np.ndarray
+    phi: np.ndarray
+    spheres: Spheres
+    n_wires: int
+    left_out: int
+
+
+def _importance(theta: np.ndarray, phi: np.ndarray, spheres: Spheres, n_wires: int) -> np.ndarray:
+    """Estimate the fidelity lost without each sphere: how far it turns, times how often it acts."""
+    orders = np.array([len(sphere) for sphere in spheres])
+    controls_on, all_on = 0.5 ** (orders - 1), 0.5**orders
+    if len(theta) * 2**n_wires <= _MOST_DECODED:
+        state = reverse_bits(decode(theta, None, spheres, n_wires=n_wires))
+        on = butterfly(state**2, SUPERSETS)
+        controls_on = on[:, [mask_of(sphere[:-1]) for sphere in spheres]]
+        all_on = on[:, [mask_of(sphere) for sphere in spheres]]
+    turn = np.where(orders == 1, theta / 2, theta)
+    return np.mean(controls_on * np.sin(turn) ** 2 + all_on * np.sin(phi / 2) ** 2, axis=0)
+
+
+def scene_of(theta: Any, phi: Any, spheres: Any, max_spheres: int) -> Scene:
+    max_spheres = check_count(max_spheres, "max_spheres")
+    (theta, phi, spheres), n_wires = check_angles(theta, phi, spheres, None)
+    theta, phi = np.broadcast_arrays(to_numpy(theta), 0.0 if phi is None else to_numpy(phi))
+    if not theta.size:
+        raise ValueError(f"theta must hold something to draw, got shape {theta.shape}")
+    theta, phi = (each.reshape(-1, each.shape[-1]).astype(float) for each in (theta, phi))
+    theta, phi, folded = fold(theta, phi, list_spheres(n_wires) if spheres is None else spheres)
+    assert folded is not None
+
+    shown = list(range(len(folded)))
+    if len(folded) > max_spheres:
+        shown, widest, in_row = [], max(_WIDEST_ROW, max_spheres // 3), Counter[int]()
+        for index in np.argsort(-_importance(theta, phi, folded, n_wires).round(12), stable=True):
+            in_row[len(folded[index])] += 1
+            if in_row[len(folded[index])] <= widest and len(shown) < max_spheres:
+                shown.append(index)
+    shown.sort(key=lambda index: mask_of(folded[index]))
+    picked = tuple(folded[index] for index in shown)
+    return Scene(theta[:, shown], phi[:, shown], picked, n_wires, len(folded) - len(shown))

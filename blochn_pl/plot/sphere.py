@@ -1,0 +1,135 @@
+"""One sphere on one axes: its globe, and arrows, points or paths on it."""
+
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.markers import MarkerStyle
+from matplotlib.patches import Circle
+
+# From Paul Tol's colour-blind safe schemes. Line style or marker repeats every distinction.
+QUBIT: dict[str, Any] = {"edgecolor": "#004488", "facecolor": "#e3edf7", "linestyle": "-"}
+ENTANGLEMENT: dict[str, Any] = {
+    "edgecolor": "#997700",
+    "facecolor": "#fbf3d5",
+    "linestyle": (0, (4, 1.5)),
+}
+CLASS_COLOURS = (
+    "#0077bb",
+    "#ee7733",
+    "#009988",
+    "#882255",
+    "#000000",
+    "#33bbee",
+    "#cc3311",
+    "#999933",
+    "#ee3377",
+    "#777777",
+)
+CLASS_MARKERS = "o^sDvPX*<>h"
+INK, PHASE_INK, FADED = "#222222", "#bb5566", "#8a8a8a"
+PATH_COLOURS = "viridis"
+
+_AZIMUTH, _ELEVATION = np.radians(-50), np.radians(20)  # keeps real states' meridian in full view
+_RIGHT = np.array([-np.sin(_AZIMUTH), np.cos(_AZIMUTH), 0])
+_TOWARDS = np.array([*np.cos(_ELEVATION) * np.array([_RIGHT[1], -_RIGHT[0]]), np.sin(_ELEVATION)])
+_VIEW = np.array([_RIGHT, np.cross(_TOWARDS, _RIGHT), _TOWARDS])
+_JUMP = 0.8  # a longer chord is a fold of the angles, not a motion
+
+
+def on_page(theta: np.ndarray | float, phi: np.ndarray | float) -> np.ndarray:
+    """Return right, up and depth of points on the sphere, along the first axis."""
+    theta, phi = np.broadcast_arrays(theta, phi)
+    return _VIEW @ np.array(
+        [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
+    )
+
+
+def draw_globe(axes: Axes, label: str, is_qubit: bool, at_rest: bool) -> None:
+    alpha = 0.25 if at_rest else 1.0
+    axes.set(xlim=(-1.15, 1.15), ylim=(-1.15, 1.15), aspect="equal")
+    axes.set_axis_off()
+    axes.set_title(
+        label, fontsize=9 if len(label) < 16 else 6.5, pad=1, color=FADED if at_rest else INK
+    )
+    style = QUBIT if is_qubit else ENTANGLEMENT
+    axes.add_patch(Circle((0, 0), 1, linewidth=1.3, alpha=alpha, **style))
+    turn = np.linspace(0, 2 * np.pi, 61)
+    guides = [on_page(np.pi / 2, turn), on_page(turn, 0.0), on_page(np.array([0, np.pi]), 0.0)]
+    lines = [guide[:2].T for guide in guides]
+    axes.add_collection(LineCollection(lines, colors=FADED, linewidths=0.5, alpha=0.7 * alpha))
+
+
+def _in_words(angle: float) -> str:
+    fraction = Fraction(angle / np.pi).limit_denominator(8)
+    if abs(fraction * np.pi - angle) > 1e-4:
+        return f"{angle:.2f}"
+    above = {0: "0", 1: "π"}.get(fraction.numerator, f"{fraction.numerator}π")
+    return above if fraction.denominator == 1 else f"{above}/{fraction.denominator}"
+
+
+def draw_arrow(axes: Axes, theta: float, phi: float, at_rest: bool) -> list[Artist]:
+    """Draw one state. The arc on the equator shows ``phi``, which a pole would hide."""
+    ink, tip = "#c4c4c4" if at_rest else INK, on_page(theta, phi)
+    artists: list[Artist] = [
+        *axes.plot(*on_page(np.pi / 2, np.linspace(0, phi, 40))[:2], color=PHASE_INK, lw=2),
+        *axes.plot(
+            [0, tip[0]],
+            [0, tip[1]],
+            color=ink,
+            lw=1.8,
+            ls="-",
+            marker="o",
+            ms=5,
+            markevery=[1],
+            zorder=5,
+        ),
+    ]
+    if not at_rest:
+        words = f"θ {_in_words(theta)}   φ {_in_words(phi)}"
+        artists.append(axes.text(0, -1.12, words, ha="center", va="top", fontsize=8, color=INK))
+    return artists
+
+
+def class_style(index: int) -> dict[str, Any]:
+    colour, marker = (each[index % len(each)] for each in (CLASS_COLOURS, CLASS_MARKERS))
+    return {"color": colour, "marker": marker}
+
+
+def draw_points(
+    axes: Axes, theta: np.ndarray, phi: np.ndarray, classes: np.ndarray, at_rest: bool
+) -> None:
+    """Draw each row in the style of its class, shuffled so that no class buries the others."""
+    order = np.random.default_rng(0).permutation(len(classes))
+    styles = [class_style(index) for index in range(classes.max() + 1)]
+    markers = [MarkerStyle(style["marker"]) for style in styles]
+    shapes = [marker.get_path().transformed(marker.get_transform()) for marker in markers]
+    colours = [styles[index]["color"] for index in classes[order]]
+    right, up, _ = on_page(theta[order], phi[order])
+    points = axes.scatter(
+        right, up, s=18, c=colours, linewidths=0, alpha=0.1 if at_rest else 0.8, zorder=3
+    )
+    points.set_paths([shapes[index] for index in classes[order]])
+
+
+def draw_path(axes: Axes, theta: np.ndarray, phi: np.ndarray, n_steps: int) -> list[Artist]:
+    """Join the steps, coloured by their place among ``n_steps``; jumps are dotted."""
+    points = on_page(theta, phi).T
+    segments = np.stack([points[:-1, :2], points[1:, :2]], axis=1)
+    smooth = np.linalg.norm(np.diff(points, axis=0), axis=1) < _JUMP
+    path = LineCollection(
+        list(segments[smooth]),
+        array=np.flatnonzero(smooth),
+        cmap=PATH_COLOURS,
+        clim=(0, n_steps - 1),
+        linewidths=2.5,
+        capstyle="round",
+        zorder=4,
+    )
+    jumps = LineCollection(
+        list(segments[~smooth]), colors=INK, linewidths=1.2, linestyles=":", zorder=4
+    )
+    return [axes.add_collection(path), axes.add_collection(jumps)]

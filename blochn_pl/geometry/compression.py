@@ -22,7 +22,7 @@ from .interpolation import interpolate
 from .pursuit import PRODUCTS, Pursuit, grow_in_bulk, refit
 from .spheres import Angles, check_objects, sphere_of, top_order
 
-_SWEEPS = 12
+_SWEEPS = 25
 _MOST_SOLVED_DIRECTLY = 1500
 
 

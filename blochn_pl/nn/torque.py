@@ -17,6 +17,7 @@ from .program import Program, Step
 _AXES = {"RX": (0,), "RY": (1,), "RZ": (2,), "Rot": (2, 1, 2)}
 _PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _WIRES_PER_PRODUCT = 4
+_SHORTEST_PRODUCT = 32
 _LEAST_PARAMETERS_PER_LAYER = 3  # with fewer, the device's adjoint method is the faster
 
 
@@ -53,8 +54,10 @@ def torques(pair: np.ndarray, n_wires: int) -> np.ndarray:
     groups = math.ceil(n_wires / _WIRES_PER_PRODUCT)
     for group in range(groups):
         first, stop = n_wires * group // groups, n_wires * (group + 1) // groups
-        state, cotangent = both.view(2, 2**first, 2 ** (stop - first), -1)
-        overlaps = torch.bmm(state, cotangent.mH).numpy().sum(0).T
+        pairs = both.view(2, 2**first, 2 ** (stop - first), -1)
+        if pairs.shape[-1] < _SHORTEST_PRODUCT:  # one long product beats many short ones
+            pairs = pairs.transpose(1, 2).reshape(2, 1, pairs.shape[2], -1)
+        overlaps = torch.bmm(pairs[0], pairs[1].mH).numpy().sum(0).T
         parts.append(np.einsum("ij,j", _paulis_on_each(stop - first), overlaps.ravel()).imag / 2)
     return np.concatenate(parts).reshape(n_wires, 3)
 

@@ -1,0 +1,134 @@
+"""Count CNOTs against fidelity beside PennyLane, Qiskit and qclib, simulating every circuit."""
+
+import argparse
+import gc
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import images
+import matplotlib.pyplot as plt
+import numpy as np
+import pennylane as qml
+from qclib.state_preparation import BaaLowRankInitialize, LowRankInitialize
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit.library import StatePreparation
+from qiskit.quantum_info import Operator, Statevector
+
+import blochn_pl as bn
+
+FIDELITIES = (1.0, 0.99, 0.95, 0.9)
+Result = tuple[int, float]  # CNOTs, and the fidelity reached
+
+
+def _of_pennylane(operation: qml.operation.Operator, state: np.ndarray) -> Result:
+    gates = operation.decomposition()
+    device = qml.device("lightning.qubit", wires=len(operation.wires))
+    (made,) = qml.execute([qml.tape.QuantumScript(gates, [qml.state()])], device)
+    return sum(gate.name == "CNOT" for gate in gates), abs(np.vdot(state, made)) ** 2
+
+
+def _of_qiskit(gate: StatePreparation, state: np.ndarray) -> Result:
+    circuit = QuantumCircuit(gate.num_qubits)
+    circuit.append(gate, circuit.qubits)
+    circuit = transpile(circuit, basis_gates=["u", "cx"], optimization_level=2, seed_transpiler=0)
+    made = Statevector(circuit)
+    if circuit.layout is not None:  # the transpiler may relabel qubits in place of swaps
+        made = Statevector.from_int(0, len(state)).evolve(Operator.from_circuit(circuit))
+    return circuit.count_ops().get("cx", 0), abs(np.vdot(state, made.data)) ** 2
+
+
+def _wires(state: np.ndarray) -> range:
+    return range(len(state).bit_length() - 1)
+
+
+def ours(state: np.ndarray, fidelity: float) -> Result:
+    return _of_pennylane(
+        bn.BlochNAmplitudeEmbedding(state, _wires(state), fidelity=fidelity), state
+    )
+
+
+def pennylane(state: np.ndarray, _fidelity: float) -> Result:
+    return _of_pennylane(qml.MottonenStatePreparation(state, _wires(state)), state)
+
+
+def qiskit(state: np.ndarray, _fidelity: float) -> Result:
+    return _of_qiskit(StatePreparation(state), state)
+
+
+def qclib(state: np.ndarray, fidelity: float) -> Result:
+    """Return the shortest of its low-rank and bounded-error circuits that reach the fidelity."""
+    gates = [LowRankInitialize(state)]
+    if fidelity < 1:
+        options = {"max_fidelity_loss": 1 - fidelity, "use_low_rank": True}
+        gates.append(BaaLowRankInitialize(state, opt_params=options))
+        side = 2 ** (len(_wires(state)) // 2)
+        kept = np.cumsum(np.linalg.svd(state.reshape(side, -1), compute_uv=False) ** 2)
+        rank = 2 ** int(np.argmax(kept >= fidelity)).bit_length()
+        gates.append(LowRankInitialize(state, opt_params={"lr": rank}))
+    results = [_of_qiskit(gate, state) for gate in gates]
+    return min([each for each in results if each[1] >= fidelity - 1e-6] or results)
+
+
+METHODS: dict[str, tuple[Callable[[np.ndarray, float], Result], bool, str, str]] = {
+    "blochn_pl": (ours, True, "#0077bb", "o"),
+    "qclib": (qclib, True, "#ee7733", "s"),
+    "Qiskit": (qiskit, False, "#009988", "x"),
+    "PennyLane": (pennylane, False, "#000000", "+"),
+}
+
+
+def compile_times() -> None:
+    gc.freeze()  # or a collection walks everything that the peers left behind
+    for name, rows in (("MNIST", images.mnist(50)), ("128 × 128", images.photographs(2, 128))):
+        for fidelity in (1.0, 0.99):
+            durations = []
+            for row in rows[:, ::-1]:  # turned over, so that no circuit is remembered
+                start = time.perf_counter()
+                bn.BlochNAmplitudeEmbedding(row, _wires(row), fidelity=fidelity).decomposition()
+                durations.append(time.perf_counter() - start)
+            usual, slowest = np.median(durations), max(durations)
+            print(f"{name}, fidelity {fidelity:g}: median {usual:.2f} s, slowest {slowest:.2f} s")
+
+
+def main(count: int, picture: Path) -> None:
+    sets = {
+        "digits, 6 wires": images.digits(count),
+        "MNIST, 10 wires": images.mnist(count),
+        "photographs, 10 wires": images.photographs(count // 2),
+        "random real, 8 wires": images.random_states(count // 4, 8, False),
+        "random complex, 8 wires": images.random_states(count // 4, 8, True),
+    }
+    figure, panels = plt.subplots(
+        1, len(sets), figsize=(14, 3.4), layout="constrained", sharey=True
+    )
+    print(
+        f"| data | fidelity asked | {' | '.join(METHODS)} |\n" + "|---" * (2 + len(METHODS)) + "|"
+    )
+    for (title, rows), axes in zip(sets.items(), panels, strict=True):
+        cells = {fidelity: [""] * len(METHODS) for fidelity in FIDELITIES}
+        for column, (name, (method, approximates, colour, marker)) in enumerate(METHODS.items()):
+            points = []
+            for fidelity in FIDELITIES if approximates else (1.0,):
+                cnots, reached = np.mean([method(row, fidelity) for row in rows], axis=0)
+                cells[fidelity][column] = f"{cnots:.0f}" + f" ({reached:.3f})" * bool(
+                    reached < 0.9995
+                )
+                points.append((cnots, reached))
+            axes.plot(*zip(*points, strict=True), marker=marker, color=colour, label=name)
+        for fidelity, row in cells.items():
+            print(f"| {title} | {fidelity:g} | {' | '.join(row)} |", flush=True)
+        axes.set(title=title, xlabel="mean CNOTs", xlim=0)
+    panels[0].set_ylabel("mean fidelity reached")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    picture.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(picture, dpi=110)
+    compile_times()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=20, help="images of each kind, at least 4")
+    parser.add_argument("--picture", type=Path, default=Path("runs/cnots.png"))
+    options = parser.parse_args()
+    main(options.count, options.picture)

@@ -1,0 +1,108 @@
+"""Time a training step and ``encode`` beside their peers, all on the same cores."""
+
+import argparse
+import os
+import time
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from steps import Step, controlled_ring, layer_step, qnode_step, tensorcircuit_step
+from threadpoolctl import threadpool_limits
+from timing import in_words, peak_megabytes, seconds
+
+import blochn_pl as bn
+
+BATCH = 64
+STOCK = "`AmplitudeEmbedding`, default.qubit backprop"
+
+
+def print_row(what: str, peer: str, ours: float, theirs: float) -> None:
+    ratio = f"{theirs / ours:.1f}× faster" if ours < theirs else f"{ours / theirs:.2f}× slower"
+    print(f"| {what} | {peer} | {in_words(ours)} | {in_words(theirs)} | {ratio} |", flush=True)
+
+
+def compare(what: str, peer: str, ours: Step, *variants: Step) -> None:
+    """Check that all give the same result, then hold ours against the fastest variant."""
+    for variant in variants:
+        for mine, theirs in zip(ours(), variant(), strict=True):
+            np.testing.assert_allclose(mine, theirs, rtol=1e-7, atol=1e-8)
+    mine, *others = seconds(ours, *variants)
+    print_row(what, peer, mine, min(others))
+
+
+def stock(n_wires: int, batch: int = BATCH, **options: Callable) -> list[Step]:
+    return [qnode_step(n_wires, batch, by_probs=each, **options) for each in (True, False)]  # type: ignore[arg-type]
+
+
+def training() -> None:
+    for n in (6, 10, 14):
+        compare(f"layer, {n} wires", STOCK, layer_step(n, BATCH), *stock(n))
+    fixed = qnode_step(6, BATCH, by_probs=False, lightning=True)
+    peer = "`AmplitudeEmbedding`, lightning.qubit, `device_vjp=True`"
+    compare("layer, 6 wires, fixed inputs", peer, layer_step(6, BATCH, trainable=False), fixed)
+    what, spheres = (
+        "`BlochNEmbedding` and `encode` in a QNode, 10 wires",
+        qnode_step(10, BATCH, "spheres"),
+    )
+    compare(what, "`MottonenStatePreparation`", spheres, qnode_step(10, BATCH, "mottonen"))
+    compare(what, STOCK, spheres, *stock(10))
+
+
+def hard_cases() -> None:
+    compare("layer, 2 wires, one row", STOCK, layer_step(2, 1), *stock(2, 1))
+    ring = layer_step(10, BATCH, ansatz=controlled_ring)
+    compare(
+        "layer, 10 wires, controlled rotations", STOCK, ring, *stock(10, ansatz=controlled_ring)
+    )
+    on_default = layer_step(6, BATCH, qdevice="default.qubit")
+    compare("layer on default.qubit, 6 wires", STOCK, on_default, *stock(6))
+
+
+def tensorcircuit() -> None:
+    for n in (6, 10):
+        theirs, start = tensorcircuit_step(n, BATCH), time.perf_counter()
+        theirs()
+        peer = (
+            f"TensorCircuit-NG, `jax.jit`, after a {in_words(time.perf_counter() - start)} compile"
+        )
+        compare(f"layer, {n} wires", peer, layer_step(n, BATCH), theirs)
+
+
+def encoding() -> None:
+    def row(dtype: torch.dtype) -> None:
+        x, y = torch.rand(2, 256, 1024, dtype=dtype)
+        times = seconds(lambda: bn.encode(x), lambda: (torch.atan2(x, y), torch.hypot(x, y)))
+        print_row(f"`encode`, 256 × 1,024, {dtype}", "one `atan2` and one `hypot`", *times)
+
+    row(torch.float64)
+    row(torch.float32)
+
+
+def growth() -> None:
+    print("\n| wires | batch | time | ns / (batch·N·2^N) | peak memory |\n|---|---|---|---|---|")
+    for n, batch in ((12, 64), (12, 640), (8, 64), (10, 64), (14, 64), (16, 64)):
+        (duration,) = seconds(layer_step(n, batch))
+        each, memory = duration / (batch * n * 2**n) * 1e9, peak_megabytes(layer_step, n, batch)
+        print(
+            f"| {n} | {batch} | {in_words(duration)} | {each:.0f} | {memory:.0f} MB |", flush=True
+        )
+    print(f"\nThe stock route's peak at 14 wires: {peak_megabytes(qnode_step, 14, BATCH):.0f} MB")
+
+
+if __name__ == "__main__":
+    parts = {
+        part.__name__: part for part in (training, hard_cases, encoding, tensorcircuit, growth)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--threads", type=int, default=1, help="cores for every contender")
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    options = parser.parse_args()
+    if hasattr(os, "sched_setaffinity"):  # JAX has no setting for its threads
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: options.threads])
+    os.environ["OMP_NUM_THREADS"] = str(options.threads)
+    threadpool_limits(options.threads)
+    torch.set_num_threads(options.threads)
+    print("| what | peer | ours | peer's | ratio |\n|---|---|---|---|---|")
+    for name in options.only:
+        parts[name]()

@@ -1,0 +1,116 @@
+"""One forward and backward step, by the layer and by each peer.
+
+The work is three strongly entangling layers and Z on each wire, in float64. Each maker returns
+a function that gives the loss, the weights' gradient and, if asked for, the inputs'.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+import torch
+
+import blochn_pl as bn
+from blochn_pl.nn import BlochNLayer
+
+LAYERS = 3
+Step = Callable[[], list[Any]]
+
+
+def _inputs(n_wires: int, batch: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    return rng.uniform(0.1, 1, (batch, 2**n_wires)), rng.uniform(0, 6, (LAYERS, n_wires, 3))
+
+
+def _z_signs(n_wires: int) -> np.ndarray:
+    return 1.0 - 2 * (np.arange(2**n_wires)[:, None] >> np.arange(n_wires)[::-1] & 1)
+
+
+def _torch_step(model: Callable, rows: np.ndarray, weights: torch.Tensor, trainable: bool) -> Step:
+    x = torch.tensor(rows, requires_grad=trainable)
+
+    def step() -> list[Any]:
+        loss = model(x).square().sum()
+        return [loss.detach(), *torch.autograd.grad(loss, [weights, x][: 1 + trainable])]
+
+    return step
+
+
+def controlled_ring(weights: torch.Tensor, wires: list[int]) -> None:
+    """An ansatz with no layers of rotations, which needs Lightning's adjoint method."""
+    for layer in weights:
+        for angles, wire in zip(layer, wires, strict=True):
+            for gate, angle in zip((qml.CRX, qml.CRY, qml.CRZ), angles, strict=True):
+                gate(angle, [wire, wires[wire - 1]])
+
+
+def layer_step(n_wires: int, batch: int, trainable: bool = True, **options: Any) -> Step:
+    rows, weights = _inputs(n_wires, batch)
+    layer = BlochNLayer(n_wires, weight_shape=weights.shape, **options)
+    layer.weights = torch.nn.Parameter(torch.tensor(weights))
+    return _torch_step(layer, rows, layer.weights, trainable)
+
+
+EMBEDDINGS: dict[str, Callable] = {
+    "amplitude": lambda x, wires: qml.AmplitudeEmbedding(x, wires, normalize=True),
+    "mottonen": lambda x, wires: qml.MottonenStatePreparation(
+        x / x.norm(dim=-1, keepdim=True), wires
+    ),
+    "spheres": lambda x, wires: bn.BlochNEmbedding(*bn.encode(x), wires=wires),
+}
+
+
+def qnode_step(
+    n_wires: int,
+    batch: int,
+    embedding: str = "amplitude",
+    by_probs: bool = True,
+    ansatz: Callable = qml.StronglyEntanglingLayers,
+    lightning: bool = False,
+) -> Step:
+    """On default.qubit by backprop or, with fixed inputs, on Lightning by its adjoint method."""
+    rows, values = _inputs(n_wires, batch)
+    weights, wires = torch.tensor(values, requires_grad=True), list(range(n_wires))
+    signs = torch.tensor(_z_signs(n_wires))
+
+    def circuit(x: torch.Tensor) -> Any:
+        EMBEDDINGS[embedding](x, wires)
+        ansatz(weights, wires)
+        return qml.probs(wires) if by_probs else [qml.expval(qml.Z(wire)) for wire in wires]
+
+    device = qml.device("lightning.qubit" if lightning else "default.qubit", wires=n_wires)
+    method = "adjoint" if lightning else "backprop"
+    qnode = qml.QNode(circuit, device, diff_method=method, device_vjp=lightning)
+
+    def model(x: torch.Tensor) -> torch.Tensor:
+        return qnode(x) @ signs if by_probs else torch.stack(qnode(x), dim=-1)
+
+    return _torch_step(model, rows, weights, not lightning)
+
+
+def tensorcircuit_step(n_wires: int, batch: int) -> Step:
+    """The first call compiles."""
+    import jax
+    import tensorcircuit as tc
+
+    tc.set_backend("jax")
+    tc.set_dtype("complex128")
+    rows, weights = map(jax.numpy.asarray, _inputs(n_wires, batch))
+
+    def outputs(weights: Any, row: Any) -> Any:
+        circuit = tc.Circuit(n_wires, inputs=row / jax.numpy.linalg.norm(row) + 0j)
+        for layer in range(LAYERS):
+            for wire in range(n_wires):
+                for gate, angle in zip(("rz", "ry", "rz"), weights[layer, wire], strict=True):
+                    getattr(circuit, gate)(wire, theta=angle)
+            for wire in range(n_wires):
+                circuit.cnot(wire, (wire + layer % (n_wires - 1) + 1) % n_wires)
+        state = circuit.state()
+        return (state.real**2 + state.imag**2) @ _z_signs(n_wires)
+
+    def loss(weights: Any, rows: Any) -> Any:
+        return (jax.vmap(outputs, (None, 0))(weights, rows) ** 2).sum()
+
+    compiled = jax.jit(jax.value_and_grad(loss, (0, 1)))
+    return lambda: jax.tree.leaves(jax.block_until_ready(compiled(weights, rows)))

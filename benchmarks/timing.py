@@ -1,0 +1,48 @@
+"""Time and peak memory of one step."""
+
+import multiprocessing
+import statistics
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+
+def seconds(*steps: Callable[[], Any], budget: float = 3.0) -> list[float]:
+    """Return each step's median time. They take turns, so that drift hits all alike."""
+    for step in steps:
+        step()
+    times: list[list[float]] = [[] for _ in steps]
+    end = time.perf_counter() + budget
+    while len(times[0]) < 3 or time.perf_counter() < end:
+        for step, own in zip(steps, times, strict=True):
+            turn_ends = time.perf_counter() + 0.05
+            while (start := time.perf_counter()) < turn_ends:
+                step()
+                own.append(time.perf_counter() - start)
+    return [statistics.median(own) for own in times]
+
+
+def _megabytes(field: str) -> float:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
+
+
+def _growth(make_step: Callable[..., Callable[[], Any]], *arguments: Any) -> float:
+    make_step(2, 2)()  # loads what any step needs
+    step = make_step(*arguments)
+    Path("/proc/self/clear_refs").write_text("5")  # restarts the count of the peak
+    before = _megabytes("VmRSS")
+    step()
+    return _megabytes("VmHWM") - before
+
+
+def peak_megabytes(make_step: Callable[..., Callable[[], Any]], n_wires: int, batch: int) -> float:
+    """Return how far one step raises resident memory, in a new process (Linux only)."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_growth, make_step, n_wires, batch).result()
+
+
+def in_words(duration: float) -> str:
+    return f"{duration:.3g} s" if duration >= 1 else f"{duration * 1e3:.3g} ms"

@@ -1,0 +1,78 @@
+"""What every reference model shares: its command line, its optimiser and its checkpoint."""
+
+import argparse
+import statistics
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import pennylane as qml
+import torch
+from tqdm import tqdm
+
+CHECKPOINTS = Path(__file__).parent / "checkpoints"
+FORMAT_VERSION = 1
+SEEDS = (0, 1, 2)
+
+
+def parser_for(name: str, description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--seed", type=int, default=0, help="seeds the weights and the batches")
+    parser.add_argument(
+        "--output",
+        type=Path,
+        default=Path("runs") / f"{name}.pt",
+        help="where training saves its checkpoint (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--checkpoint",
+        type=Path,
+        default=CHECKPOINTS / f"{name}.pt",
+        help="the checkpoint to use when not training (default: the one shipped)",
+    )
+    parser.add_argument("--report", action="store_true", help="print the figures of the card")
+    return parser
+
+
+def minimise(
+    model: torch.nn.Module, losses: Callable[[], Iterable[torch.Tensor]], epochs: int, rate: float
+) -> None:
+    """Run Adam with a cosine schedule; ``losses`` yields one epoch's losses, one a step."""
+    optimiser = torch.optim.Adam(model.parameters(), rate)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, epochs)
+    model.train()
+    for _ in (bar := tqdm(range(epochs), unit="epoch", leave=False)):
+        for loss in losses():
+            optimiser.zero_grad()
+            loss.backward()
+            optimiser.step()
+        schedule.step()
+        bar.set_postfix(loss=f"{loss.item():.3f}", refresh=False)
+    model.eval()
+
+
+def save(model: torch.nn.Module, path: Path, **facts: float) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    torch.save({"format": FORMAT_VERSION, "state_dict": model.state_dict(), **facts}, path)
+    print(f"saved {path}")
+
+
+def restore(model: torch.nn.Module, path: Path) -> None:
+    stored = torch.load(path, weights_only=True)
+    if stored.get("format") != FORMAT_VERSION:
+        raise ValueError(f"{path} must have format {FORMAT_VERSION}, got {stored.get('format')}")
+    model.load_state_dict(stored["state_dict"])
+    model.eval()
+
+
+def count_parameters(model: torch.nn.Module) -> int:
+    return sum(parameter.numel() for parameter in model.parameters())
+
+
+def count_cnots(operation: qml.operation.Operator) -> int:
+    if len(operation.wires) < 2 or operation.name == "CNOT":
+        return int(operation.name == "CNOT")
+    return sum(map(count_cnots, operation.decomposition()))
+
+
+def mean_and_spread(values: list[float], digits: int = 3) -> str:
+    return f"{statistics.mean(values):.{digits}f} ± {statistics.stdev(values):.{digits}f}"

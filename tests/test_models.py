@@ -1,0 +1,96 @@
+"""Each shipped checkpoint loads and gives the figure on its card, and each script runs."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import cancer
+import classifier
+import digits
+import ising
+import mnist
+import numpy as np
+import pytest
+import torch
+import training
+
+import blochn_pl as bn
+
+MODELS = Path(training.__file__).parent
+RECIPES = {module.RECIPE.name: module.RECIPE for module in (digits, mnist, cancer)}
+
+
+def _on_card(name, pattern):
+    return [float(x) for x in re.findall(pattern, (MODELS / f"{name}.md").read_text("utf-8"))]
+
+
+def _script(name, *arguments, cwd=None):
+    command = [sys.executable, MODELS / f"{name}.py", *arguments]
+    return subprocess.run(command, capture_output=True, text=True, cwd=cwd, check=False)
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_a_classifier_reproduces_its_card(name):
+    recipe = RECIPES[name]
+    (shown,) = _on_card(name, r"checkpoint \(seed 0\) scores (0\.\d+)")
+    assert classifier.accuracy(recipe.restore(), recipe.split()) == pytest.approx(shown, abs=5e-4)
+    assert (training.CHECKPOINTS / f"{name}.pt").stat().st_size < 2**20
+
+
+def test_mnist_with_shorter_circuits():
+    data = mnist.RECIPE.split()
+    data.test_rows, data.test_labels = data.test_rows[:100], data.test_labels[:100]
+    cnots, score = mnist.at_fidelity(mnist.RECIPE.restore(), data, 0.95)
+    assert cnots == pytest.approx(_on_card("mnist", r"\| 0.95 \| (\d+)")[0], rel=0.1)
+    assert score == pytest.approx(_on_card("mnist", r"\| 0.95 \| \d+ \| (\S+)")[0], abs=0.07)
+
+
+def test_cancer_on_the_noisy_backend():
+    rows, model = cancer.RECIPE.split().test_rows[:20], cancer.RECIPE.restore()
+    noisy = cancer.on_noisy_backend(model)
+    assert np.mean(classifier.predict(noisy, rows) == classifier.predict(model, rows)) >= 0.9
+    assert noisy[1].route == "per-row"
+
+
+def test_ising_reproduces_its_card():
+    models = ising.build()
+    training.restore(models, training.CHECKPOINTS / "ising.pt")
+    energies = [model().item() for model in models]
+    assert energies == pytest.approx(_on_card("ising", r"± \S+ \| (-\S+) \|"), abs=1e-4)
+    free_fermions = 1 - 1 / np.sin(np.pi / (4 * ising.N_WIRES + 2))
+    assert ising.exact_energy() == pytest.approx(free_fermions)
+    state = bn.decode(*models[1].encoder()).detach().numpy()
+    assert state @ ising.HAMILTONIAN.matrix(range(10)).real @ state == pytest.approx(energies[1])
+
+
+def test_train_then_predict(tmp_path):
+    trained = _script("digits", "--epochs=3", "--layers=1", "--picture=runs/a.png", cwd=tmp_path)
+    assert "logistic regression  0.969" in trained.stdout, trained.stderr
+    assert torch.load(tmp_path / "runs/digits.pt", weights_only=True)["accuracy"] > 0.8
+    assert (tmp_path / "runs/a.png").exists()
+    np.save(tmp_path / "rows.npy", digits.RECIPE.load()[0][:2].astype("uint8"))
+    predicted = _script("digits", "--predict=rows.npy", "--checkpoint=runs/digits.pt", cwd=tmp_path)
+    assert predicted.stdout.split() == ["0", "1"]
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [(np.ones(63), "rows of 64"), (np.full(64, np.nan), "row 0 holds NaN"), (np.zeros(64), "zero")],
+)
+def test_bad_rows_are_refused(tmp_path, rows, message):
+    np.save(tmp_path / "rows.npy", rows)
+    options = classifier.parser_for(digits.RECIPE, "").parse_args(
+        [f"--predict={tmp_path}/rows.npy"]
+    )
+    with pytest.raises(SystemExit, match=f"rows.npy: .*{message}"):
+        classifier.main(digits.RECIPE, options, digits.details)
+
+
+@pytest.mark.parametrize(
+    ("name", "short"), [("mnist", "--epochs=1"), ("cancer", "--epochs=1"), ("ising", "--steps=2")]
+)
+def test_the_other_scripts_train(name, short, tmp_path):
+    result = _script(name, short, "--seed=1", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert torch.load(tmp_path / f"runs/{name}.pt", weights_only=True)["seed"] == 1

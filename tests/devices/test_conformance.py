@@ -128,7 +128,9 @@ def test_layer(target, encoder):
     ).double()
     rows = torch.tensor(oracles.unit(CASES["real"][0]), requires_grad=encoder != "short circuits")
     expected = stock_outputs(layer, rows if encoder == "amplitudes" else bn.decode(*module(rows)))
-    assert_same_with_gradients(layer(rows), expected, [rows, layer.weights], atol=4 * atol)
+    outputs = layer(rows)
+    assert_allclose(outputs.detach(), expected.detach(), atol=atol)
+    assert_same_with_gradients(outputs, expected, [rows, layer.weights], atol=4 * atol)
 
 
 @pytest.mark.needs("state")

@@ -101,7 +101,7 @@ METHODS = [
 @subsets
 @pytest.mark.parametrize(("device", "method"), METHODS)
 @pytest.mark.parametrize("at", ["random", "zero phases", "batch"])
-def test_gradients(rng, layout, spheres, device, method, at):
+def test_gradients(rng, graph, layout, spheres, device, method, at):
     point = _angles(rng, spheres, *([2] if at == "batch" else []))
     point[1] *= at != "zero phases"
     reference = qml.QNode(_circuit, qml.device("default.qubit"))
@@ -112,6 +112,27 @@ def test_gradients(rng, layout, spheres, device, method, at):
     angles = torch.tensor(point, requires_grad=True)
     qnode(angles, spheres, layout).sum().backward()
     assert_allclose(angles.grad, expected, atol=1e-6)
+
+
+@layouts
+@pytest.mark.parametrize("method", ["backprop", "parameter-shift"])
+def test_zero_phases_under_two_controls_on_default_mixed(graph, layout, method):
+    """The limit in docs/gradients.md, and both ways around it."""
+
+    def circuit(phi):
+        for wire in range(4):
+            qml.RY(1.1, wire)
+        qml.ctrl(bn.BlochNEmbedding(np.ones(3), phi, wires=[0, 1], layout=layout), [2, 3])
+        return qml.expval(qml.Y(2))
+
+    expected = oracles.finite_differences(
+        qml.QNode(circuit, qml.device("default.qubit")), np.zeros(3)
+    )
+    phi = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+    (
+        qml.QNode(circuit, qml.device("default.mixed"), diff_method=method)(phi) + 0 * phi.sum()
+    ).backward()
+    assert np.allclose(phi.grad, expected, atol=1e-6) == (graph or method != "backprop")
 
 
 @layouts

@@ -17,6 +17,8 @@ NATIVE = frozenset(
     | {"CNOT", "CY", "CZ", "SWAP", "CSWAP", "Toffoli"}
 )
 _MOST_MATRIX_WIRES = 4
+# A conditioned gate reports the matrix of the gate alone.
+_NOT_THEIR_MATRIX = (Channel, StatePrepBase, qml.ops.Conditional)
 _NO_EFFECT = (qml.Identity, qml.Barrier, qml.WireCut)
 
 
@@ -43,7 +45,7 @@ def lower(operations: Iterable[Operator], matrices: bool) -> Iterator[Operator]:
     Call this outside any queuing context. Without ``matrices``, those are decomposed too.
     """
     for operation in operations:
-        if operation.name in NATIVE or isinstance(operation, (Channel, StatePrepBase)):
+        if operation.name in NATIVE or isinstance(operation, _NOT_THEIR_MATRIX):
             yield operation
         elif isinstance(operation, _NO_EFFECT):
             continue
@@ -72,7 +74,7 @@ def without_products(operations: Iterable[Operator]) -> Iterator[Operator]:
     """Split products: under torch backprop, their matrices can lose their imaginary parts."""
     for operation in operations:
         base = operation
-        while isinstance(base, qml.ops.SymbolicOp):
+        while isinstance(base, (qml.ops.Adjoint, qml.ops.Controlled, qml.ops.Pow)):
             base = base.base
         may_hide_one = not operation.has_matrix and not isinstance(base, StatePrepBase)
         if operation.has_decomposition and (may_hide_one or isinstance(base, qml.ops.Prod)):

@@ -240,6 +240,32 @@ def test_what_cannot_be_stacked_gives_the_ordinary_result(ansatz, device, readou
     assert layer.route in ("per-row", "backprop")
 
 
+@pytest.mark.parametrize("device", ["lightning.qubit", "default.qubit", "default.mixed"])
+@pytest.mark.parametrize(("gate", "angles"), [(qml.X, ()), (qml.SX, ()), (qml.Rot, (1, 2, 3))])
+def test_a_constant_gate_keeps_its_condition(device, gate, angles):
+    def measured(weights, wires):
+        qml.RY(weights[0], wires[0])
+        qml.cond(qml.measure(wires[0]), gate)(*angles, wires[1])
+
+    def controlled(weights, wires):
+        qml.RY(weights[0], wires[0])
+        qml.ctrl(gate, wires[0])(*angles, wires[1])
+
+    layer = BlochNLayer(2, ansatz=measured, weight_shape=1, qdevice=device).double()
+    rows = torch.randn(2, 4, dtype=torch.float64, requires_grad=True)
+    outputs, layer.ansatz = layer(rows), controlled
+    assert_same_with_gradients(outputs, stock_outputs(layer, rows), [rows, layer.weights])
+
+
+def test_the_evolution_of_a_product_is_not_split():
+    def ansatz(weights, wires):
+        qml.evolve(qml.X(wires[0]) @ qml.Y(wires[1]), weights[0])
+
+    layer = BlochNLayer(2, ansatz=ansatz, weight_shape=1, qdevice="default.qubit").double()
+    rows = sparse_rows(3, 2)
+    assert_same_with_gradients(layer(rows), stock_outputs(layer, rows), [rows, layer.weights])
+
+
 def test_noise_on_lightning_is_refused_not_dropped():
     with pytest.raises(qml.exceptions.DeviceError, match="AmplitudeDamping"):
         BlochNLayer(2, ansatz=noisy, weight_shape=2)(torch.ones(4))

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..geometry.arrays import dtype_name, noise_floor
 from ..geometry.branches import (
+    NEGLIGIBLE_SHARE,
     Problem,
     extend,
     loss_budget,
@@ -95,15 +96,17 @@ def _exact_step(state: np.ndarray, noise: float) -> tuple[Problem, Problem | Non
 
 def _shares(state: np.ndarray, noise: float, budget: float) -> list[float]:
     """Split the loss budget among tilts and turns, from the last wire to the first."""
+    if not budget:
+        return [0.0] * (2 * n_bits(len(state)))
     curves = []
     while len(state) > 1:
         *problems, state = _exact_step(state, noise)
         for closed, problem in enumerate(problems):
             curve = []
-            if problem is not None and budget:
+            if problem is not None:
                 for cost, loss, _ in ever_closer(problem, bool(closed)):
                     curve.append((cost, loss))
-                    if loss <= budget / 300 or cost >= len(state):
+                    if loss <= NEGLIGIBLE_SHARE * budget or cost >= len(state):
                         break
             curves.append([*curve, (len(state) - 1 if curve else 0, 0.0)])
     return share_budget(curves, budget)

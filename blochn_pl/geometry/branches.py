@@ -12,6 +12,8 @@ import numpy as np
 
 from .butterfly import halves, wrap
 
+NEGLIGIBLE_SHARE = 1 / 300  # of a loss budget; a problem's curve need not go lower
+
 
 class Problem(NamedTuple):
     """An angle to fit on each branch, and the probability at stake there."""

@@ -8,6 +8,7 @@ import scipy.linalg
 
 from .arrays import constant, dtype_name, noise_floor, real_dtype, to_numpy
 from .branches import (
+    NEGLIGIBLE_SHARE,
     Problem,
     extend,
     loss_budget,
@@ -148,7 +149,7 @@ def _fewest(
         slots, curve = _slots(problem), []
         for cost, loss, _ in _ever_closer(problem, free[slots], allowed[slots]):
             curve.append((cost, loss))
-            if loss <= budget / 300:
+            if loss <= NEGLIGIBLE_SHARE * budget:
                 break
         curves.append(curve)
         return interpolate(problem, noise)

@@ -44,6 +44,11 @@ def effective_angles(theta: Tensor, target: int) -> Tensor:
     return _subset_sums(join([own[..., :1] / 2, own[..., 1:]]))
 
 
+def with_zero_global_phase(phi: Tensor) -> Tensor:
+    """Put a global phase of 0 before ``phi``, as phase gates and phase factors take it."""
+    return join([filled(phi, 1), phi])
+
+
 def phase_factors(phases: Tensor) -> Tensor:
     """Return each basis state's phase factor from a global phase followed by all ``phi``."""
     return qml.math.exp(1j * _subset_sums(phases))
@@ -86,5 +91,5 @@ def decode(
     if phi is not None:
         dtype = complex_dtype(max(dtype, dtype_name(phi)))
         phi = all_spheres(phi, spheres, n_wires)
-        state = state * phase_factors(join([filled(phi, 1), phi]))
+        state = state * phase_factors(with_zero_global_phase(phi))
     return cast(reverse_bits(state), dtype)

@@ -12,7 +12,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from .lightning_internals import takes_matrices
-from .lowering import lower, without_constant_rot, without_global_phase, without_products
+from .lowering import lower, without_global_phase, without_products, without_rot
 from .readout import Readout
 
 _DTYPE_LOCK = threading.RLock()
@@ -51,7 +51,7 @@ def _safe_ansatz(
         return list(without_products(ansatz))
     has_adjoint = device.name.startswith(("lightning", "default.qubit")) and not shots
     if has_adjoint and method in ("best", "adjoint"):
-        return list(without_constant_rot(lower(ansatz, takes_matrices(device))))
+        return list(without_rot(lower(ansatz, takes_matrices(device))))
     return ansatz
 
 

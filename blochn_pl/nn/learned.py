@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from ..geometry.checks import check_finite
-from ..geometry.spheres import Angles, check_count, list_spheres
+from ..geometry.spheres import Angles, check_count, check_objects, count_spheres, list_spheres
 from .checkpoint import SphereModule
 from .inputs import as_features
 
@@ -53,9 +53,10 @@ class BlochNState(_LearnedSpheres):
 
     def __init__(self, n_wires: int, *, max_order: int | None = None, phases: bool = True) -> None:
         super().__init__(n_wires, max_order, phases)
-        centre, _ = self._centre_and_spread()
-        self.theta = torch.nn.Parameter(torch.empty_like(centre))
-        self.phi = torch.nn.Parameter(torch.empty_like(centre)) if phases else None
+        count = count_spheres(n_wires, max_order)
+        check_objects(count, "spheres")
+        self.theta = torch.nn.Parameter(torch.empty(count))
+        self.phi = torch.nn.Parameter(torch.empty(count)) if phases else None
         self.reset_parameters()
 
     @torch.no_grad()

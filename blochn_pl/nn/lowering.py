@@ -64,7 +64,7 @@ def is_plain(gate: Operator) -> bool:
     return gate.name in NATIVE and all(getattr(value, "ndim", 0) == 0 for value in gate.data)
 
 
-def without_constant_rot(gates: Iterable[Operator]) -> Iterator[Operator]:
+def without_rot(gates: Iterable[Operator]) -> Iterator[Operator]:
     """Split each ``Rot``: ``default.qubit``'s adjoint method miscounts a constant one."""
     for gate in gates:
         yield from gate.decomposition() if gate.name == "Rot" else [gate]

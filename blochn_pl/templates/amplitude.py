@@ -25,7 +25,7 @@ from ..geometry.checks import as_rows, check_fidelity, first_row, pad, unit_rows
 from ..geometry.encoding import sphere_angles
 from ..geometry.frames import in_best_frame
 from .approximation import Approximation
-from .blocks import SpherePhases, SphereRotations
+from .blocks import SpherePhases, SphereRotations, block_resources
 from .operations import check_one_batch_axis, hash_by_content, plain, to_operations
 
 
@@ -161,20 +161,13 @@ def _check_fixed(rows: Tensor, fidelity: float) -> None:
         )
 
 
-def _most_compiled_gates(num_wires: int, is_complex: bool, **_: Any) -> dict[Any, int]:
+def _most_gates(num_wires: int, is_complex: bool, is_compiled: bool) -> dict[Any, int]:
+    if not is_compiled:
+        blocks = block_resources(is_complex, num_wires=num_wires, spheres=None, layout="gray")
+        return blocks | {qml.RY: num_wires}
     rotations = 2**num_wires - 1
     counts = {qml.RY: rotations, qml.CNOT: rotations - num_wires}
     return counts | ({qml.RZ: 2 * rotations, qml.GlobalPhase: 1} if is_complex else {})
-
-
-def _most_dense_gates(num_wires: int, is_complex: bool, **_: Any) -> dict[Any, int]:
-    blocks = (SphereRotations, SpherePhases) if is_complex else (SphereRotations,)
-    structure = {"num_wires": num_wires, "spheres": None, "layout": "gray"}
-    return {qml.resource_rep(block, **structure): 1 for block in blocks} | {qml.RY: num_wires}
-
-
-def _most_gates(is_compiled: bool, **structure: Any) -> dict[Any, int]:
-    return (_most_compiled_gates if is_compiled else _most_dense_gates)(**structure)
 
 
 @qml.register_resources(_most_gates, exact=False)

@@ -146,6 +146,12 @@ class SpherePhases(SphereBlock):
         return phase_factors(join([phases[..., :1], phi]))[..., None, :] * states
 
 
+def block_resources(has_phases: bool, **structure: Any) -> dict[Any, int]:
+    """Count one block of rotations and, with phases, one of phases."""
+    blocks = (SphereRotations, SpherePhases) if has_phases else (SphereRotations,)
+    return {qml.resource_rep(block, **structure): 1 for block in blocks}
+
+
 def _register_rule(block: type[SphereBlock]) -> None:
     @qml.register_resources(block.resources)
     def sphere_gates(angles: Tensor, wires: Wires, spheres: Spheres | None, layout: str) -> None:

@@ -6,10 +6,11 @@ import pennylane as qml
 from pennylane.operation import Operation, Operator
 from pennylane.wires import Wires
 
-from ..geometry.arrays import Tensor, filled, join
+from ..geometry.arrays import Tensor
 from ..geometry.checks import check_angles, check_option
+from ..geometry.decoding import with_zero_global_phase
 from ..geometry.spheres import Spheres, count_spheres
-from .blocks import SpherePhases, SphereRotations
+from .blocks import SpherePhases, SphereRotations, block_resources
 from .operations import check_one_batch_axis, hash_by_content, plain
 
 LAYOUTS = ("gray", "hierarchy")
@@ -86,7 +87,7 @@ class BlochNEmbedding(Operation):
         layout = _layout_for(angles, layout)
         return [
             SphereRotations(theta, wires, spheres, layout),
-            *(SpherePhases(join([filled(phi, 1), phi]), wires, spheres, layout) for phi in phis),
+            *(SpherePhases(with_zero_global_phase(phi), wires, spheres, layout) for phi in phis),
         ]
 
     @staticmethod
@@ -103,12 +104,7 @@ def _layout_for(angles: tuple[Tensor, ...], layout: str) -> str:
     return "gray" if any(value.ndim > 1 for value in angles) else layout
 
 
-def _resources(has_phases: bool, **structure: Any) -> dict[Any, int]:
-    blocks = (SphereRotations, SpherePhases) if has_phases else (SphereRotations,)
-    return {qml.resource_rep(block, **structure): 1 for block in blocks}
-
-
-@qml.register_resources(_resources)
+@qml.register_resources(block_resources)
 def _sphere_blocks(*angles: Tensor, wires: Wires, spheres: Spheres | None, layout: str) -> None:
     BlochNEmbedding.compute_decomposition(*angles, wires=wires, spheres=spheres, layout=layout)
 

@@ -8,7 +8,8 @@ from pennylane.wires import Wires
 
 from ..circuits.gates import Gate
 from ..circuits.gray import gray_phases
-from ..geometry.arrays import Tensor, filled, framework, is_variable, join, to_numpy
+from ..geometry.arrays import Tensor, framework, is_variable, to_numpy
+from ..geometry.decoding import with_zero_global_phase
 
 
 class MultiControlledPhase(qml.ops.ControlledOp):
@@ -19,7 +20,7 @@ class MultiControlledPhase(qml.ops.ControlledOp):
 
     def decomposition(self) -> list[Operator]:
         phi, n_wires = self.data[0][None], len(self.wires)
-        gates = gray_phases(join([filled(phi, 1), phi]), (tuple(range(n_wires)),), n_wires)
+        gates = gray_phases(with_zero_global_phase(phi), (tuple(range(n_wires)),), n_wires)
         return to_operations(gates, self.wires)
 
 

@@ -80,7 +80,13 @@ METHODS: dict[str, tuple[Callable[[np.ndarray, float], Result], bool, str, str]]
 
 def compile_times() -> None:
     gc.freeze()  # or a collection walks everything that the peers left behind
-    for name, rows in (("MNIST", images.mnist(50)), ("128 × 128", images.photographs(2, 128))):
+    sets = {
+        "MNIST": images.mnist(50),
+        "32 × 32": images.photographs(10),
+        "random complex, 10 wires": images.random_states(3, 10, True),
+        "128 × 128": images.photographs(2, 128),
+    }
+    for name, rows in sets.items():
         for fidelity in (1.0, 0.99):
             durations = []
             for row in rows[:, ::-1]:  # turned over, so that no circuit is remembered

@@ -3,7 +3,7 @@
 The torch modules are in ``blochn_pl.nn`` and the pictures in ``blochn_pl.plot``.
 """
 
-from .geometry.compression import compress
+from .fitting.compression import compress
 from .geometry.decoding import decode
 from .geometry.encoding import encode
 from .geometry.normal import normal_form

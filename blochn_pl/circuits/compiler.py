@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.arrays import dtype_name, noise_floor
-from ..geometry.branches import (
+from ..fitting.branches import (
     NEGLIGIBLE_SHARE,
     Problem,
     extend,
@@ -22,6 +21,7 @@ from ..geometry.branches import (
     tilt_problem,
     turn_problem,
 )
+from ..geometry.arrays import dtype_name, noise_floor
 from ..geometry.butterfly import gather, halves, n_bits, reverse_bits, wrap
 from ..geometry.checks import unit_rows
 from ..geometry.spheres import check_objects

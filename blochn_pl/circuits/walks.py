@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.branches import Problem
+from ..fitting.branches import Problem
+from ..fitting.interpolation import interpolate
+from ..fitting.pursuit import PARITIES, Pursuit, grow_in_bulk
 from ..geometry.butterfly import TO_PARITIES, WALSH, butterfly, n_bits
-from ..geometry.interpolation import interpolate
-from ..geometry.pursuit import PARITIES, Pursuit, grow_in_bulk
 from .gates import gray_code
 
 _MOST_EXACT_BRANCHES = 700

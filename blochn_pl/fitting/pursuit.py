@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import LinearOperator, lsqr
 
+from ..geometry.butterfly import SUPERSETS, WALSH, ZETA, Kernel, butterfly
 from .branches import Problem
-from .butterfly import SUPERSETS, WALSH, ZETA, Kernel, butterfly
 
 _MOST_STORED = 2**19  # numbers in a pursuit's orthonormal basis, which bounds time and memory
 

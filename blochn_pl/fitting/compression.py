@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .arrays import constant, dtype_name, noise_floor, real_dtype, to_numpy
+from ..geometry.arrays import constant, dtype_name, noise_floor, real_dtype, to_numpy
+from ..geometry.butterfly import SUPERSETS, ZETA, butterfly, n_bits, reverse_bits, wrap
+from ..geometry.checks import as_rows, check_fidelity, first_row, pad, unit_rows
+from ..geometry.spheres import Angles, check_objects, sphere_of, top_order
 from .branches import (
     NEGLIGIBLE_SHARE,
     Problem,
@@ -17,11 +20,8 @@ from .branches import (
     tilt_problem,
     turn_problem,
 )
-from .butterfly import SUPERSETS, ZETA, butterfly, n_bits, reverse_bits, wrap
-from .checks import as_rows, check_fidelity, first_row, pad, unit_rows
 from .interpolation import interpolate
 from .pursuit import PRODUCTS, Pursuit, grow_in_bulk, refit
-from .spheres import Angles, check_objects, sphere_of, top_order
 
 _SWEEPS = 25
 _MOST_SOLVED_DIRECTLY = 1500

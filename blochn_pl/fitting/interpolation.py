@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..geometry.butterfly import ZETA, butterfly, halves, wrap
 from .branches import Problem
-from .butterfly import ZETA, butterfly, halves, wrap
 
 
 def interpolate(problem: Problem, noise: float) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Least squares and optimisers over known states, in NumPy."""

@@ -4,11 +4,11 @@ from typing import Any
 
 import torch
 
+from ..execution.sources import Amplitudes, ExactAngles
 from ..geometry.checks import ON_ZERO, check_fidelity, check_option, check_padding, pad, unit_rows
 from ..geometry.spheres import Angles, check_dense
 from .checkpoint import SphereModule
 from .inputs import as_features
-from .sources import Amplitudes, ExactAngles
 
 
 class AmplitudeEncoder(SphereModule):

@@ -8,12 +8,12 @@ import pennylane as qml
 import torch
 from pennylane.operation import Operator
 
+from ..execution.runner import Runner
+from ..execution.sources import Source, source_of
 from ..geometry.checks import check_finite
 from .amplitude_encoder import AmplitudeEncoder
 from .checkpoint import SphereModule
 from .inputs import as_features
-from .runner import Runner
-from .sources import Source, source_of
 
 
 class BlochNLayer(SphereModule):

@@ -6,12 +6,12 @@ import pytest
 import torch
 
 import blochn_pl as bn
+from blochn_pl.execution.lowering import NATIVE
 from blochn_pl.nn import AmplitudeEncoder, BlochNLayer
-from blochn_pl.nn.lowering import NATIVE
 from tests import oracles
 from tests.devices.stand_ins import GpuRulesOnCpu, IonQPayload, OnGpu, PretendGpu
+from tests.execution.test_routes import rotations, zoo
 from tests.nn.reference import assert_same_with_gradients, sparse_rows, stock_outputs
-from tests.nn.test_routes import rotations, zoo
 
 
 def test_each_row_is_sent_with_its_own_short_circuit(rng):

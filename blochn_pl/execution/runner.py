@@ -10,9 +10,9 @@ from pennylane.operation import Operator
 from ..geometry.arrays import is_traced, widen
 from ..geometry.checks import check_option
 from ..geometry.spheres import check_count
-from .circuits import choose_method, run_circuits
 from .devices import Devices
 from .lightning_internals import takes_matrices
+from .ordinary import choose_method, run_circuits
 from .program import Program, program_of
 from .readout import Readout, check_readout
 from .sources import Source

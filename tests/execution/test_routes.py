@@ -9,8 +9,9 @@ import torch
 from numpy.testing import assert_allclose
 
 import blochn_pl as bn
-from blochn_pl.nn import AmplitudeEncoder, BlochNLayer, BlochNState, SphereEncoder, stacked
-from blochn_pl.nn.devices import Devices
+from blochn_pl.execution import stacked
+from blochn_pl.execution.devices import Devices
+from blochn_pl.nn import AmplitudeEncoder, BlochNLayer, BlochNState, SphereEncoder
 from tests import oracles
 from tests.nn.reference import assert_same_with_gradients, sparse_rows, stock_outputs
 

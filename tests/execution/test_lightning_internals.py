@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 from pennylane.tape import QuantumScript
 
+from blochn_pl.execution.lightning_internals import observable_that_maps, uses_mpi, without_state
 from blochn_pl.nn import BlochNLayer
-from blochn_pl.nn.lightning_internals import observable_that_maps, uses_mpi, without_state
 from tests import oracles
 from tests.nn.reference import sparse_rows
 

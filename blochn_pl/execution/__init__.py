@@ -1,0 +1,1 @@
+"""A batched tape and a device in, torch tensors out."""

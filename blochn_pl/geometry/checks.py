@@ -1,6 +1,7 @@
 """Input rules: what counts as features or as angles, and the error for what does not."""
 
 import numbers
+import sys
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from .arrays import (
     framework,
     is_complex,
     is_traced,
+    is_variable,
     join,
     to_numpy,
     widen,
@@ -40,11 +42,21 @@ def check_fidelity(fidelity: Any) -> float:
     return float(fidelity)
 
 
-def check_padding(pad_with: Any) -> complex:
-    value = to_numpy(as_floats(pad_with, "pad_with"))
-    if value.ndim or not np.isfinite(value):
+def check_padding(pad_with: Any) -> complex | Tensor:
+    """Return a plain number, unless it is a tensor that carries a gradient or is traced."""
+    value = as_floats(pad_with, "pad_with")
+    if value.ndim or not (is_traced(value) or np.isfinite(to_numpy(value))):
         raise ValueError(f"pad_with must be one finite number, got {pad_with!r}")
-    return value.item()
+    return value if is_variable(value) else to_numpy(value).item()
+
+
+def check_not_jit_tracing(what: str) -> None:
+    torch = sys.modules.get("torch")
+    if torch and torch.jit.is_tracing():
+        raise RuntimeError(
+            f"torch.jit.trace cannot trace {what}: it would keep today's values as constants. "
+            "Run this part eagerly, or use torch.compile."
+        )
 
 
 def first_row(flags: np.ndarray) -> str:
@@ -67,8 +79,10 @@ def as_rows(values: Any, name: str) -> Tensor:
     return rows
 
 
-def pad(rows: Tensor, n_wires: int | None, pad_with: complex | None, name: str) -> Tensor:
+def pad(rows: Tensor, n_wires: int | None, pad_with: Any, name: str) -> Tensor:
     """Pad the rows to ``2**n_wires`` items; ``pad_with=None`` allows no padding."""
+    if framework(rows) == "torch":
+        check_not_jit_tracing(f"the embedding of {name}")
     length = rows.shape[-1]
     if length == 0:
         raise ValueError(f"{name} must hold at least one number a row, got shape {rows.shape}")
@@ -85,9 +99,18 @@ def pad(rows: Tensor, n_wires: int | None, pad_with: complex | None, name: str) 
             raise ValueError(f"{name} must have {2**n_wires} items a row, got {length}.{remedy}")
         return rows
     pad_with = check_padding(pad_with)
-    if missing and isinstance(pad_with, complex):
+    return _padded(rows, missing, pad_with) if missing else rows
+
+
+def _padded(rows: Tensor, missing: int, value: complex | Tensor) -> Tensor:
+    is_number = isinstance(value, (float, complex))
+    if isinstance(value, complex) if is_number else is_complex(value):
         rows = cast(rows, complex_dtype(dtype_name(rows)))
-    return join([rows, filled(rows, missing, pad_with)]) if missing else rows
+    if is_number:
+        return join([rows, filled(rows, missing, value)])
+    if framework(rows) == "numpy":
+        rows = constant(rows, value, dtype_name(rows))
+    return join([rows, cast(filled(rows, missing, 1.0) * value, dtype_name(rows))])
 
 
 def _peak(rows: Tensor) -> Tensor:
@@ -115,8 +138,8 @@ def scaled_rows(rows: Tensor, on_zero: str = "raise", name: str = "features") ->
         if on_zero == "raise":
             raise ValueError(
                 f"{name} {first_row(zero)} is all zero, so it has no direction. Drop it, pad with "
-                'a non-zero pad_with, or give encode or AmplitudeEncoder on_zero="ground" to '
-                "map it to |0...0>."
+                'a non-zero pad_with, or pass on_zero="ground" to the template, AmplitudeEncoder '
+                "or encode to map it to |0...0>."
             )
     ground = constant(np.arange(rows.shape[-1]) == 0, rows)
     return qml.math.where(peak == 0, ground, rows / (peak + (peak == 0)))
@@ -131,7 +154,13 @@ def squared(values: Tensor) -> Tensor:
 
 def unit_rows(rows: Tensor, on_zero: str = "raise", name: str = "features") -> Tensor:
     """Check the rows' values and normalise them, in double precision."""
-    rows = scaled_rows(widen(rows), on_zero, name)
+    rows = widen(rows)
+    if framework(rows) == "torch" and on_zero in ON_ZERO and not is_traced(rows):
+        # The usual case of a training step, in two operations instead of ten.
+        norms = sys.modules["torch"].linalg.vector_norm(rows, dim=-1, keepdim=True)
+        if np.all(((values := to_numpy(norms)) > 1e-3) & (values < 1e6)):
+            return rows / norms
+    rows = scaled_rows(rows, on_zero, name)
     return rows / qml.math.sqrt(qml.math.sum(squared(rows), axis=-1))[..., None]
 
 
@@ -151,6 +180,8 @@ def check_angles(theta: Any, phi: Any, spheres: Any, n_wires: int | None) -> tup
     """Return the angles as tensors, with the number of wires that they act on."""
     if isinstance(theta, Angles):
         raise ValueError("theta must be a tensor, got Angles: unpack them with *angles")
+    if "torch" in (framework(theta), framework(phi)):
+        check_not_jit_tracing("a state made from sphere angles")
     if n_wires is not None:
         n_wires = check_count(n_wires, "n_wires")
     if spheres is not None:

@@ -16,7 +16,7 @@ def _is_empty(mass: Tensor) -> Tensor:
     return mass < (1e-30 if dtype_name(mass) == "float32" else 1e-120)
 
 
-def _polar(x: Tensor, y: Tensor, signed: bool = True) -> tuple[Tensor, Tensor]:
+def polar(x: Tensor, y: Tensor, signed: bool = True) -> tuple[Tensor, Tensor]:
     """Return the angle and the length of each pair: both 0, with no gradient, if it is empty."""
     if not is_variable(x):
         x = x + 0.0 if signed else x  # turns -0.0 into 0.0
@@ -28,7 +28,8 @@ def _polar(x: Tensor, y: Tensor, signed: bool = True) -> tuple[Tensor, Tensor]:
     return angle * ~empty, qml.math.sqrt(mass + empty) * ~empty
 
 
-def _undo_sums(angles: Tensor) -> Tensor:
+def undo_sums(angles: Tensor) -> Tensor:
+    """Return the sphere angles whose subset sums are these, in mask order."""
     # The raw coefficients reach thousands of radians, so they are wrapped before narrowing.
     return cast(butterfly(widen(angles), MOBIUS, 2 * math.pi), dtype_name(angles))
 
@@ -37,12 +38,12 @@ def sphere_angles(rows: Tensor) -> tuple[Tensor, Tensor | None]:
     """Return ``theta`` and, for complex rows, the global phase followed by ``phi``."""
     amplitudes, phases = reverse_bits(rows), None
     if is_complex(rows):
-        phase, amplitudes = _polar(qml.math.real(amplitudes), qml.math.imag(amplitudes))
-        phases = _undo_sums(phase)
+        phase, amplitudes = polar(qml.math.real(amplitudes), qml.math.imag(amplitudes))
+        phases = undo_sums(phase)
     parts: list[Tensor] = []
     while amplitudes.shape[-1] > 1:
-        effective, amplitudes = _polar(*halves(amplitudes), signed=not parts)
-        own = _undo_sums(effective)
+        effective, amplitudes = polar(*halves(amplitudes), signed=not parts)
+        own = undo_sums(effective)
         parts = [2 * own[..., :1], own[..., 1:], *parts]
     return join(parts), phases
 
@@ -56,7 +57,7 @@ def lightest_branch(rows: Tensor) -> Tensor:
 
 
 def encode(
-    features: Any, n_wires: int | None = None, *, pad_with: complex = 0.0, on_zero: str = "raise"
+    features: Any, n_wires: int | None = None, *, pad_with: Any = 0.0, on_zero: str = "raise"
 ) -> Angles:
     """Pad and normalise the data, and return the angles of all its spheres, in O(N 2**N).
 
@@ -73,7 +74,7 @@ def encode(
     Args:
         features: Data of shape ``(..., n_features)``.
         n_wires: The number of wires; by default the fewest that hold the features.
-        pad_with: The value that fills each row up to ``2**n_wires``.
+        pad_with: The value that fills each row up to ``2**n_wires``; it may be trainable.
         on_zero: ``"raise"`` refuses an all-zero row; ``"ground"`` maps it to |0...0> with
             zero gradient.
 

@@ -1,47 +1,48 @@
 """The ``BlochNAmplitudeEmbedding`` template."""
 
-from typing import Any, ClassVar
+import copy
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
+from pennylane.queuing import AnnotatedQueue, QueuingManager
 from pennylane.wires import Wires
 
-from ..circuits.compiler import compile_state
+from ..circuits.budget import Budget
+from ..circuits.preparations import Preparations
 from ..geometry.arrays import (
     Tensor,
-    cast,
-    columns,
     constant,
     dtype_name,
     is_complex,
-    is_traced,
     is_variable,
     real_dtype,
     to_numpy,
-    widen,
 )
-from ..geometry.checks import as_rows, check_fidelity, first_row, pad, unit_rows
-from ..geometry.encoding import sphere_angles
-from ..geometry.frames import in_best_frame
-from .approximation import Approximation
-from .blocks import SpherePhases, SphereRotations, block_resources
-from .operations import check_one_batch_axis, hash_by_content, plain, to_operations
+from ..geometry.checks import as_rows, check_fidelity
+from .amplitude_gates import dense_circuit, is_compiled, most_gates, short_circuit, whole_unitary
+from .features import shortened, unit_states
+from .operations import hash_by_content, plain
+from .pennylane_internals import StockClass, StockName, active_queues
+from .placement import acts_on_ground
 
 
-class BlochNAmplitudeEmbedding(qml.StatePrep):
+class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=StockClass):
     r"""Prepare :math:`x / \|x\|` from :math:`|0\dots0\rangle`, like ``qml.AmplitudeEmbedding``.
 
-    Simulators take the state as it is. Where gates are needed:
+    On fresh wires only that state matters. Simulators take it as it is, and where gates are needed:
 
     * one fixed row is compiled to at most :math:`2^N - N - 1` CNOTs, and to far fewer if it is
       sparse or has structure;
     * trainable features get the dense sphere circuit, whose gradient is exact at zeros too;
     * a fixed batch shares the dense circuit. For each row's own short one, split the batch with
-      ``qml.transforms.broadcast_expand``, as :class:`~blochn_pl.nn.BlochNLayer` does.
+      ``qml.transforms.broadcast_expand``, as the torch layers do.
 
-    Only the action on :math:`|0\dots0\rangle` is promised. Under ``jax.jit`` and ``torch.func``
-    values are not checked, and a zero row gives :math:`|0\dots0\rangle`.
+    On wires in use, under ``qml.adjoint`` or inside another operation, it is the same unitary as
+    ``qml.AmplitudeEmbedding``. Under ``jax.jit`` and ``torch.func`` values are not checked, and a
+    zero row gives :math:`|0\dots0\rangle`.
 
     Args:
         features: Data of shape ``(n_features,)`` or ``(batch, n_features)``.
@@ -52,56 +53,149 @@ class BlochNAmplitudeEmbedding(qml.StatePrep):
             circuit is shorter, simulators give that circuit's state, and the features must be
             fixed.
         validate_norm: With ``False``, the same as ``normalize=True``.
+        on_zero: ``"raise"`` refuses an all-zero row; ``"ground"`` maps it to
+            :math:`|0\dots0\rangle`.
+        from_ground: ``True`` says that only the action on :math:`|0\dots0\rangle` matters, and
+            ``False`` that the whole unitary does. ``None`` judges by the circuit being recorded;
+            with no such circuit, or with a shortened embedding, it counts as ``True``.
+        id: A label, as on any PennyLane operation.
 
     >>> ghz = bn.BlochNAmplitudeEmbedding([1, 0, 0, 0, 0, 0, 0, 1], range(3), normalize=True)
     >>> sum(gate.name == "CNOT" for gate in ghz.decomposition())
     2
     """
 
-    resource_keys: ClassVar = frozenset({"num_wires", "is_complex", "is_compiled"})
+    resource_keys: ClassVar = frozenset({"num_wires", "is_complex", "circuit"})
+    _recording: AnnotatedQueue | None = None  # the circuit that is yet to settle from_ground
 
     def __init__(
         self,
         features: Any,
         wires: Any,
         *,
-        pad_with: complex | None = None,
+        pad_with: Any = None,
         normalize: bool = False,
         fidelity: float = 1.0,
         validate_norm: bool = True,
-        _approximation: Approximation | None = None,
+        on_zero: str = "raise",
+        from_ground: bool | None = None,
+        id: str | None = None,
     ) -> None:
-        wires, fidelity = Wires(wires), check_fidelity(fidelity)
-        rows = pad(plain(as_rows(features, "features")), len(wires), pad_with, "features")
-        check_one_batch_axis(rows, "features")
-        # Dividing even a unit row by its norm gives every gradient method the same function.
-        state = cast(unit_rows(rows), dtype_name(rows))
-        if validate_norm and not normalize and pad_with is None:
-            _check_norms(rows)
-
-        known = _approximation
-        if fidelity == 1 or 0 in rows.shape:
-            known = None
-        else:
-            _check_fixed(rows, fidelity)
-            known = known and known.find(to_numpy(rows))
-            known = known or Approximation.fit(to_numpy(state), fidelity)
-            state = constant(known.states.reshape(tuple(rows.shape)), rows)
-        super().__init__(state, wires=wires)
+        wires, budget = Wires(wires), Budget(check_fidelity(fidelity))
+        normalize = bool(normalize or pad_with is not None or not validate_norm)
+        state = unit_states(features, len(wires), pad_with, normalize, on_zero)
+        known = shortened(state, budget) if budget else None
+        if known:
+            state = constant(known.states, state)
         self._hyperparameters = {
-            "normalize": normalize or pad_with is not None or not validate_norm,
-            "fidelity": fidelity,
-            "_approximation": known,
+            "pad_with": None,
+            "normalize": normalize,
+            "validate_norm": bool(validate_norm),
+            "on_zero": on_zero,
+            **budget._asdict(),
+            "from_ground": _check_from_ground(from_ground, bool(budget or known)),
+            "preparations": known,
         }
+        self.is_sparse = False
+        qml.operation.StatePrepBase.__init__(self, state, wires=wires, id=id)
+
+    @classmethod
+    def _of_unit_states(cls, states: Tensor, wires: Any, options: dict[str, Any]) -> Self:
+        """Skip the checks, for states that have passed them and that any preparations make."""
+        embedding = cls.__new__(cls)
+        embedding._hyperparameters, embedding.is_sparse = _DEFAULTS | options, False
+        qml.operation.StatePrepBase.__init__(embedding, states, wires=wires)
+        return embedding
+
+    @classmethod
+    def _unflatten(cls, data: Sequence[Any], metadata: Any) -> Self:
+        options, wires = dict(metadata[0]), metadata[1]
+        if qml.capture.enabled():  # then a call only records its arguments
+            return cls(data[0], wires, **options)
+        return cls._rebuilt(data[0], wires, options)
+
+    @classmethod
+    def _rebuilt(cls, features: Any, wires: Wires, options: dict[str, Any]) -> Self:
+        """Make the operation again for new data, as PennyLane does to split or convert a batch.
+
+        Shortened data would lose fidelity twice if it were fitted again, so rows that came from
+        the operation's own circuits keep them.
+        """
+        state = unit_states(features, len(wires), None, True, options["on_zero"])
+        budget, known = Budget(*map(options.get, Budget._fields)), options["preparations"]
+        known = known._find(to_numpy(state)) if known and not is_variable(state) else None
+        known = known or (shortened(state, budget) if budget else None)
+        state = constant(known.states, state) if known else state
+        return cls._of_unit_states(state, wires, options | {"preparations": known})
+
+    def queue(self, context: Any = QueuingManager) -> Self:
+        """Record the operation, and note the circuit that will tell if its wires are fresh."""
+        if self.hyperparameters["from_ground"] is None or self._recording is not None:
+            self._recording = next(iter(active_queues()), None)
+        return super().queue(context)
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        """The options, with ``from_ground=False`` wherever the circuit needs the whole unitary."""
+        # An adjoint or a product wraps the operation after it is made, so the verdict waits.
+        if (recording := self._recording) is None:
+            return self._hyperparameters
+        is_fresh = acts_on_ground(self, recording.queue)
+        options = self._hyperparameters | ({} if is_fresh else {"from_ground": False})
+        if not any(queue is recording for queue in active_queues()):
+            self._hyperparameters, self._recording = options, None
+        return options
+
+    @property
+    def has_adjoint(self) -> bool:
+        return self.hyperparameters["from_ground"] is None
+
+    def adjoint(self) -> Operator:
+        """Return the inverse of the whole unitary, which this operation then is too."""
+        # Both must change: qml.Reflection, for one, needs each to undo the other.
+        if self.has_adjoint:
+            self._hyperparameters = self._hyperparameters | {"from_ground": False}
+        return qml.ops.Adjoint(self)
+
+    def pow(self, z: float) -> list[Operator]:
+        if z != 1 and self.has_adjoint:
+            self._hyperparameters = self._hyperparameters | {"from_ground": False}
+        return super().pow(z)
+
+    def __copy__(self) -> Self:
+        _ = self.hyperparameters  # a copy would not find itself in the circuit
+        return super().__copy__()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return copy.copy(self)  # PennyLane shares the data too, and the options never change
+
+    def __getstate__(self) -> dict[str, Any]:
+        options = self.hyperparameters
+        return vars(self) | {"_hyperparameters": options, "_recording": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        options = dict(state["_hyperparameters"])
+        if known := options.pop("_approximation", None):  # from format 1
+            options |= {"preparations": known.upgraded(state["data"][0]), "from_ground": True}
+        vars(self).update(state, _hyperparameters=_DEFAULTS | options)
 
     hash = property(hash_by_content)
+    __hash__ = hash_by_content
+
+    @property
+    def name(self) -> str:
+        return StockName(self._name)
+
+    @name.setter
+    def name(self, name: str) -> None:
+        self._name = name
 
     @property
     def resource_params(self) -> dict[str, Any]:
         return {
             "num_wires": len(self.wires),
             "is_complex": is_complex(self.data[0]),
-            "is_compiled": _is_compiled(self.data[0]),
+            "circuit": _circuit_for(self.data[0], self.hyperparameters["from_ground"]),
         }
 
     def state_vector(self, wire_order: Any = None) -> Tensor:
@@ -109,6 +203,7 @@ class BlochNAmplitudeEmbedding(qml.StatePrep):
 
         ``default.mixed`` differentiates the root of each probability, which is NaN at 0.
         """
+        _ = self.hyperparameters  # lets go of the recording, and so of its tensors
         state = super().state_vector(wire_order)
         if not is_variable(state):
             return state
@@ -119,58 +214,70 @@ class BlochNAmplitudeEmbedding(qml.StatePrep):
 
     @staticmethod
     def compute_decomposition(
-        state: Tensor, wires: Any, _approximation: Approximation | None = None, **_: Any
+        state: Tensor,
+        wires: Any,
+        from_ground: bool | None = None,
+        preparations: Preparations | None = None,
+        **_: Any,
     ) -> list[Operator]:
-        """Return the compiled gates of one fixed row, or else the dense sphere circuit."""
+        """Return a short circuit for one fixed row, the dense one, or the whole unitary."""
         state, wires = plain(as_rows(state, "features")), Wires(wires)
-        if _is_compiled(state):
-            known = _approximation and _approximation.find(to_numpy(state))
-            circuit = known.circuits[0] if known else compile_state(to_numpy(state))
-            return to_operations(circuit.gates, wires)
-        state, frame = in_best_frame(widen(state)) if is_variable(state) else (widen(state), None)
-        theta, phases = sphere_angles(state)
-        operations: list[Operator] = [SphereRotations(theta, wires)]
-        if phases is not None:
-            operations.append(SpherePhases(phases, wires))
-        if frame is not None:
-            operations += map(qml.RY, columns(plain(frame)), wires)
-        return operations
+        circuit = _circuit_for(state, from_ground)
+        if circuit == "short":
+            return short_circuit(state, wires, preparations)
+        return (dense_circuit if circuit == "dense" else whole_unitary)(state, wires)
 
 
-def _is_compiled(state: Tensor) -> bool:
-    return state.ndim == 1 and not is_variable(state)
+_DEFAULTS = {
+    "pad_with": None,
+    "normalize": True,
+    "validate_norm": True,
+    "on_zero": "raise",
+    **Budget()._asdict(),
+    "from_ground": None,
+    "preparations": None,
+}
 
 
-def _check_norms(rows: Tensor) -> None:
-    if not is_traced(rows):
-        norms = np.hypot.reduce(np.abs(to_numpy(widen(rows))), axis=-1)
-        off = np.abs(norms - 1) > 1e-5
-        if off.any():
-            raise ValueError(
-                f"features must have norm 1, but {first_row(off)} has norm "
-                f"{np.atleast_1d(norms)[np.atleast_1d(off)][0]:.6g}. Use normalize=True."
-            )
+def _circuit_for(state: Tensor, from_ground: bool | None) -> str:
+    if from_ground is False:
+        return "whole"
+    return "short" if is_compiled(state) else "dense"
 
 
-def _check_fixed(rows: Tensor, fidelity: float) -> None:
-    if is_variable(rows):
+def _check_from_ground(from_ground: Any, is_shortened: bool) -> bool | None:
+    if from_ground is not None and not isinstance(from_ground, (bool, np.bool_)):
+        raise ValueError(f"from_ground must be True, False or None, got {from_ground!r}")
+    if from_ground is None:
+        return is_shortened or None
+    if is_shortened and not from_ground:
         raise ValueError(
-            f"fidelity={fidelity} needs fixed features, but these are trainable or traced: the "
-            "shortened circuit has no gradient. Use fidelity=1.0, or detach the features "
-            "(requires_grad=False)."
+            "from_ground=False asks for the whole unitary, but a shortened circuit only prepares "
+            "a state. Drop one or the other."
         )
+    return bool(from_ground)
 
 
-def _most_gates(num_wires: int, is_complex: bool, is_compiled: bool) -> dict[Any, int]:
-    if not is_compiled:
-        blocks = block_resources(is_complex, num_wires=num_wires, spheres=None, layout="gray")
-        return blocks | {qml.RY: num_wires}
-    rotations = 2**num_wires - 1
-    counts = {qml.RY: rotations, qml.CNOT: rotations - num_wires}
-    return counts | ({qml.RZ: 2 * rotations, qml.GlobalPhase: 1} if is_complex else {})
+@qml.ops.functions.bind_new_parameters.register
+def _bind_new_features(op: BlochNAmplitudeEmbedding, params: Sequence[Any]) -> Operator:
+    (features,) = params
+    if isinstance(features, np.ndarray) and not features.any():  # PennyLane's placeholder
+        return op._of_unit_states(features, op.wires, op.hyperparameters)
+    return op._rebuilt(features, op.wires, op.hyperparameters)
 
 
-@qml.register_resources(_most_gates, exact=False)
+def _from_captured(features: Any, *wires: Any, n_wires: int, **options: Any) -> Operator:
+    labels = Wires([wire if qml.math.is_abstract(wire) else int(wire) for wire in wires])
+    if "preparations" in options:
+        return BlochNAmplitudeEmbedding._rebuilt(features, labels, options)
+    return type.__call__(BlochNAmplitudeEmbedding, features, labels, **options)
+
+
+if BlochNAmplitudeEmbedding._primitive is not None:  # there is one where JAX is installed
+    BlochNAmplitudeEmbedding._primitive.def_impl(_from_captured)
+
+
+@qml.register_resources(most_gates, exact=False)
 def _sphere_preparation(state: Tensor, wires: Wires, **hyperparameters: Any) -> None:
     BlochNAmplitudeEmbedding.compute_decomposition(state, wires, **hyperparameters)
 

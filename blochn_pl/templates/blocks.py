@@ -40,6 +40,7 @@ class SphereBlock(Operation):
         super().__init__(angles, wires=wires)
 
     hash = property(hash_by_content)
+    __hash__ = hash_by_content
 
     @property
     def resource_params(self) -> dict[str, Any]:

@@ -64,6 +64,7 @@ class BlochNEmbedding(Operation):
         super().__init__(*angles, wires=wires)
 
     hash = property(hash_by_content)
+    __hash__ = hash_by_content
 
     @property
     def ndim_params(self) -> tuple[int, ...]:

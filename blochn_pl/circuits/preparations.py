@@ -1,0 +1,123 @@
+"""Compiled rows as a value."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..geometry.arrays import framework, to_numpy
+from .compiled import CompiledRow
+
+_ROUNDING = 2e-7  # a cast to float32 moves an amplitude this far at most
+
+
+class Preparations:
+    """The circuits of some rows."""
+
+    def __init__(self, rows: Sequence[CompiledRow], n_wires: int, batched: bool = True) -> None:
+        self._rows, self._batched = tuple(rows), batched
+        self.n_wires = n_wires
+
+    def _each(self, values: list[Any], dtype: type) -> Any:
+        return np.array(values, dtype=dtype) if self._batched else values[0]
+
+    @property
+    def cnots(self) -> Any:
+        """The number of CNOTs in each row's circuit."""
+        return self._each([row.cnots for row in self._rows], int)
+
+    @property
+    def fidelities(self) -> Any:
+        """The squared overlap of each circuit's state with its row."""
+        return self._each([row.fidelity for row in self._rows], float)
+
+    @property
+    def states(self) -> np.ndarray:
+        """What each circuit makes of |0...0>, of shape ``(rows, 2**n_wires)``."""
+        return np.array([row.state for row in self._rows]).reshape(self.shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of :attr:`states`."""
+        return (len(self._rows),) * self._batched + (2**self.n_wires,)
+
+    def __len__(self) -> int:
+        if not self._batched:
+            raise TypeError("One item of a Preparations has no len(), and cannot be indexed")
+        return len(self._rows)
+
+    def __bool__(self) -> bool:
+        return bool(self._rows)
+
+    def __getitem__(self, index: Any) -> "Preparations":
+        index = to_numpy(index) if framework(index) == "torch" else index
+        chosen = np.arange(len(self))[index]
+        if chosen.ndim > 1:
+            raise IndexError(f"Preparations takes an index of one axis, got shape {chosen.shape}")
+        rows = [self._rows[each] for each in np.atleast_1d(chosen)]
+        return Preparations(rows, self.n_wires, batched=chosen.ndim == 1)
+
+    def __iter__(self) -> Iterator["Preparations"]:
+        len(self)  # refuses a single item
+        return (Preparations([row], self.n_wires, batched=False) for row in self._rows)
+
+    def __repr__(self) -> str:
+        cnots = np.mean(self.cnots) if self._rows else 0
+        what = f"{len(self)} rows, mean" if self._batched else "one row,"
+        return f"<Preparations on {self.n_wires} wires: {what} {cnots:.4g} CNOTs>"
+
+    def _key(self) -> tuple[Any, ...]:
+        return self.shape, *(row.table.tobytes() for row in self._rows)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Preparations) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Preparations":
+        return self  # never changed, and copied once for each row of a split batch
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return [row.plain() for row in self._rows], self.n_wires, self._batched
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        rows, self.n_wires, self._batched = state
+        self._rows = tuple(CompiledRow(*row) for row in rows)
+
+    @functools.cached_property
+    def _fingerprints(self) -> np.ndarray:
+        return _fingerprint(np.atleast_2d(self.states))
+
+    def _find(self, states: np.ndarray) -> "Preparations | None":
+        """Return the circuits that make these states, or ``None`` if one of them is new."""
+        if not self._rows or states.shape[-1] != self.shape[-1]:
+            return None
+        found = []
+        for state in np.atleast_2d(states):
+            row = self._rows[np.argmin(np.abs(self._fingerprints - _fingerprint(state)))]
+            if not np.abs(row.state - state).max() < _ROUNDING:
+                return None
+            found.append(row)
+        return Preparations(found, self.n_wires, batched=states.ndim == 2)
+
+
+def _fingerprint(states: np.ndarray) -> np.ndarray:
+    return states @ np.exp(1j * np.arange(states.shape[-1]) ** 2.0)
+
+
+def as_preparations(features: Any) -> Preparations | None:
+    """Return compiled features, also from a list of items as a ``DataLoader`` collects them."""
+    if isinstance(features, Preparations):
+        return features
+    if not (
+        isinstance(features, (list, tuple)) and features and isinstance(features[0], Preparations)
+    ):
+        return None
+    if any(
+        not isinstance(item, Preparations) or item.n_wires != features[0].n_wires
+        for item in features
+    ):
+        raise ValueError("features must not mix Preparations with other rows or other widths")
+    return Preparations([row for item in features for row in item._rows], features[0].n_wires)

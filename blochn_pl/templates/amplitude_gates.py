@@ -1,0 +1,75 @@
+"""The three circuits of an amplitude embedding, for when a device needs gates."""
+
+import math
+from typing import Any
+
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.wires import Wires
+
+from ..circuits.compiler import compile_state
+from ..circuits.preparations import Preparations
+from ..geometry.arrays import Tensor, columns, is_variable, to_numpy, widen
+from ..geometry.encoding import sphere_angles
+from ..geometry.frames import in_best_frame
+from ..geometry.unitary import unitary_angles, without_singular_gradients
+from .blocks import SpherePhases, SphereRotations, block_resources
+from .operations import plain, to_operations
+
+
+def is_compiled(state: Tensor) -> bool:
+    return state.ndim == 1 and not is_variable(state)
+
+
+def short_circuit(state: Tensor, wires: Wires, known: Preparations | None) -> list[Operator]:
+    """Prepare one fixed row from |0...0>, in as few CNOTs as the compiler finds."""
+    found = known and known._find(to_numpy(state))
+    return to_operations((found._rows[0] if found else compile_state(to_numpy(state))).gates, wires)
+
+
+def _blocks(theta: Tensor, phases: Tensor | None, wires: Wires) -> list[Operator]:
+    rotations = SphereRotations(theta, wires)
+    return [rotations] if phases is None else [rotations, SpherePhases(plain(phases), wires)]
+
+
+def dense_circuit(state: Tensor, wires: Wires, offset: float = 0.0) -> list[Operator]:
+    """Prepare rows from |0...0> by all spheres, in a frame where every gradient is exact."""
+    if not is_variable(state):
+        return _blocks(*sphere_angles(widen(state)), wires)
+    rotated, frame = in_best_frame(widen(state))
+    theta, phases = sphere_angles(rotated)
+    return [*_blocks(theta + offset, phases, wires), *map(qml.RY, columns(plain(frame)), wires)]
+
+
+def whole_unitary(state: Tensor, wires: Wires) -> list[Operator]:
+    """Return the unitary of ``qml.AmplitudeEmbedding``, with every derivative that it has.
+
+    That unitary U(x) has no derivative at an empty branch, but its first column x has one. Let y
+    be x with no gradient through such amplitudes, and F the dense circuit. F(x) F(y)† U(y) has
+    the value of U, its derivative wherever there is one, and always x as its first column.
+    """
+    state = widen(state)
+    smooth = without_singular_gradients(state) if is_variable(state) else None
+    if smooth is None:
+        return _blocks(*unitary_angles(state), wires)
+    unitary = _blocks(*unitary_angles(smooth), wires)
+    # Not lazily: Lightning gives a doubly inverted RY no gradient.
+    undoing = [qml.adjoint(gate, lazy=False) for gate in reversed(dense_circuit(smooth, wires))]
+    # A whole period keeps cancel_inverses from removing both, and the gradient with them.
+    return [*unitary, *undoing, *dense_circuit(state, wires, offset=4 * math.pi)]
+
+
+def most_gates(num_wires: int, is_complex: bool, circuit: str) -> dict[Any, int]:
+    """Bound the gates of the ``"short"``, ``"dense"`` or ``"whole"`` circuit."""
+    if circuit == "short":
+        # A fitted circuit has a rotation on both wires after each CNOT.
+        cnots = 2**num_wires - 1 - num_wires
+        counts = {qml.RY: 2 * cnots + num_wires, qml.CNOT: cnots, qml.GlobalPhase: 2}
+        return counts | ({qml.RZ: 2 * counts[qml.RY]} if is_complex else {})
+    structure = {"num_wires": num_wires, "spheres": None, "layout": "gray"}
+    blocks = block_resources(is_complex or circuit == "whole", **structure)
+    if circuit == "dense":
+        return blocks | {qml.RY: num_wires}
+    adjoint = qml.decomposition.adjoint_resource_rep
+    undoing = {adjoint(block.op_type, structure): 1 for block in blocks}
+    return dict.fromkeys(blocks, 2) | undoing | {qml.RY: 2 * num_wires}

@@ -3,6 +3,7 @@
 The torch modules are in ``blochn_pl.nn`` and the pictures in ``blochn_pl.plot``.
 """
 
+from . import format_1  # noqa: F401  (lets released pickles load)
 from .fitting.compression import compress
 from .geometry.decoding import decode
 from .geometry.encoding import encode

@@ -1,8 +1,16 @@
 """PyTorch modules for hybrid models."""
 
-from . import format_1  # noqa: F401  (lets released pickles load)
 from .amplitude_encoder import AmplitudeEncoder
+from .batched import batched
 from .layer import BlochNLayer
 from .learned import BlochNState, SphereEncoder
+from .torch_layer import TorchLayer
 
-__all__ = ["AmplitudeEncoder", "BlochNLayer", "BlochNState", "SphereEncoder"]
+__all__ = [
+    "AmplitudeEncoder",
+    "BlochNLayer",
+    "BlochNState",
+    "SphereEncoder",
+    "TorchLayer",
+    "batched",
+]

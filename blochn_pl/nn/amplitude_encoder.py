@@ -4,10 +4,13 @@ from typing import Any
 
 import torch
 
-from ..execution.sources import Amplitudes, ExactAngles
+from ..circuits.budget import Budget
+from ..geometry.arrays import constant
 from ..geometry.checks import ON_ZERO, check_fidelity, check_option, check_padding, pad, unit_rows
 from ..geometry.spheres import Angles, check_dense
+from ..templates.features import shortened
 from .checkpoint import SphereModule
+from .encoded import Amplitudes, ExactAngles
 from .inputs import as_features
 
 
@@ -32,7 +35,7 @@ class AmplitudeEncoder(SphereModule):
         self,
         n_wires: int,
         *,
-        pad_with: complex = 0.0,
+        pad_with: Any = 0.0,
         on_zero: str = "raise",
         fidelity: float = 1.0,
     ) -> None:
@@ -43,14 +46,21 @@ class AmplitudeEncoder(SphereModule):
         self.on_zero = on_zero
         self.fidelity = check_fidelity(fidelity)
 
-    def _amplitudes(self, features: torch.Tensor) -> Amplitudes:
-        rows = pad(features, self.n_wires, self.pad_with, "features")
-        return Amplitudes(unit_rows(rows, self.on_zero), self.fidelity, rows.real.dtype)
+    def _amplitudes(self, features: Any, like: torch.Tensor | None = None) -> Amplitudes:
+        rows = pad(as_features(features, like), self.n_wires, self.pad_with, "features")
+        states, budget = unit_rows(rows, self.on_zero), Budget(check_fidelity(self.fidelity))
+        known = (
+            shortened(states.flatten(0, -2) if states.ndim > 1 else states, budget)
+            if budget
+            else None
+        )
+        if known:
+            states = constant(known.states.reshape(states.shape), states)
+        return Amplitudes(states, rows.real.dtype, budget, known)
 
     @torch.compiler.disable
     def forward(self, features: Any) -> Angles:
-        amplitudes = self._amplitudes(as_features(features, self.signature))
-        return ExactAngles.of(amplitudes, self.n_wires)
+        return ExactAngles.of(self._amplitudes(features))
 
     def extra_repr(self) -> str:
         names = ("n_wires", "pad_with", "on_zero", "fidelity")

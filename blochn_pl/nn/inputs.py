@@ -8,8 +8,9 @@ from ..geometry.arrays import framework, to_numpy
 from ..geometry.checks import as_rows
 
 
-def as_features(features: Any, like: torch.Tensor) -> torch.Tensor:
+def as_features(features: Any, like: torch.Tensor | None) -> torch.Tensor:
     """Return floats of shape ``(..., n)``; whole numbers take the dtype of ``like``."""
+    like = torch.empty(0) if like is None else like
     if isinstance(features, torch.Tensor):
         is_whole = not (features.is_floating_point() or features.is_complex())
         dtype = torch.promote_types(like.dtype, torch.get_default_dtype())

@@ -1,26 +1,38 @@
 """The ``BlochNLayer`` module."""
 
+import copy
 import math
+import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import pennylane as qml
 import torch
+from pennylane.measurements import Shots
 from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
 
-from ..execution.runner import Runner
-from ..execution.sources import Source, source_of
-from ..geometry.checks import check_finite
+from ..execution.devices import as_device, copied, saved
+from ..execution.engine import Engine, Setup
+from ..execution.limits import USE_BACKPROP
+from ..execution.locking import exclusive
+from ..execution.quirks import broadcasts
+from ..geometry.checks import check_finite, check_not_jit_tracing, check_option
+from ..geometry.spheres import check_count
 from .amplitude_encoder import AmplitudeEncoder
 from .checkpoint import SphereModule
-from .inputs import as_features
+from .encoded import Amplitudes, SphereAngles, encoded
+from .readouts import check_readout, joined, measurements_of
+
+_DIFF_METHODS = ("best", "backprop", "adjoint", "parameter-shift", "finite-diff", "spsa", "device")
 
 
 class BlochNLayer(SphereModule):
     """Embed each row of ``(..., features)``, apply an ansatz, and read out ``(..., outputs)``.
 
     Gradients reach the inputs, the encoder and ``weights``. The output has the wider of the
-    input's and the weights' precision, and lives where the input does.
+    input's and the weights' precision, and lives where the input does. For a circuit of any
+    other shape, see :class:`TorchLayer`.
 
     Args:
         n_wires: The number of wires.
@@ -31,14 +43,12 @@ class BlochNLayer(SphereModule):
         readout: ``"expval"`` for Z on each wire, ``"probs"``, ``"state"`` (a density matrix on
             ``default.mixed``), or a list of observables.
         qdevice: A PennyLane device, whose first ``n_wires`` wires are used, or its name.
-        shots: The number of samples for each circuit; ``None`` for exact results.
+        shots: The number of samples for each circuit; ``None`` for the device's own, which is
+            usually exact results. A list gives a result for each number, along a new first axis.
         diff_method: As for a QNode.
 
     Attributes:
         weights: The ansatz's parameter, drawn from [0, 2 pi); ``None`` without an ansatz.
-        route: How the last batch ran, or ``None`` before the first. ``"stacked"``: on Lightning,
-            all rows as one state. ``"basis"``: likewise, but the basis states in place of more
-            rows than that. ``"backprop"``: one broadcast circuit. ``"per-row"``: one circuit a row.
 
     >>> layer = BlochNLayer(4)
     >>> layer(torch.rand(5, 16)).shape, layer.route
@@ -54,80 +64,160 @@ class BlochNLayer(SphereModule):
         weight_shape: Sequence[int] | int | None = None,
         readout: str | Sequence[Operator] = "expval",
         qdevice: Any = "lightning.qubit",
-        shots: int | None = None,
+        shots: int | Sequence[int] | None = None,
         diff_method: Any = "best",
     ) -> None:
         super().__init__(n_wires)
         self.encoder = AmplitudeEncoder(n_wires) if encoder is None else encoder
         if isinstance(self.encoder, SphereModule) and self.encoder.n_wires != self.n_wires:
             raise ValueError(f"encoder must have n_wires={n_wires}, got {self.encoder.n_wires}")
-        self.ansatz = ansatz
-        self._runner = Runner(self.n_wires, readout, qdevice, shots, diff_method)
+        if isinstance(diff_method, str) and "hadamard" not in diff_method:
+            check_option(diff_method, "diff_method", _DIFF_METHODS)
+        self.ansatz, self._diff_method = ansatz, diff_method
+        self._readout = check_readout(readout, self.n_wires)
+        self._engine = Engine()
+        self.qdevice = qdevice
+        self.shots = (list(self.qdevice.shots) or None) if shots is None else shots
         shape = _weight_shape(ansatz, weight_shape, self.n_wires)
         self.weights = None if shape is None else torch.nn.Parameter(torch.empty(shape))
         self.reset_parameters()
 
     @property
     def qdevice(self) -> qml.devices.Device:
-        """The PennyLane device."""
-        return self._runner.devices.chosen
+        """The PennyLane device. It can be set, to a device or a name."""
+        return self._device
+
+    @qdevice.setter
+    def qdevice(self, choice: Any) -> None:
+        is_exact = self._readout == "state"
+        device = as_device(choice, "qdevice", self.n_wires, is_exact)
+        wires = range(self.n_wires) if device.wires is None else device.wires
+        if len(wires) < self.n_wires or (is_exact and len(wires) > self.n_wires):
+            expected = 'exactly {} wires for readout="state"' if is_exact else "at least {} wires"
+            raise ValueError(f"qdevice must have {expected.format(self.n_wires)}, got {len(wires)}")
+        self._device, self._wires = device, tuple(wires[: self.n_wires])
+        self._device_name = choice if isinstance(choice, str) else None
 
     @property
     def route(self) -> str | None:
-        return self._runner.route
+        """How the last batch ran, such as ``"stacked"``; ``None`` before the first."""
+        return self._engine.route
 
     @property
-    def shots(self) -> int | None:
+    def shots(self) -> int | tuple[int, ...] | None:
         """The number of samples for each circuit; it can be set, say for evaluation."""
-        return self._runner.shots
+        return self._shots
 
     @shots.setter
-    def shots(self, shots: int | None) -> None:
-        self._runner.set_shots(shots)
+    def shots(self, shots: int | Sequence[int] | None) -> None:
+        if shots is not None and self._readout == "state":
+            raise ValueError(f'readout="state" needs shots=None, got shots={shots}')
+        given = shots if isinstance(shots, Sequence) and shots else [shots]
+        counts = () if shots is None else tuple(check_count(each, "shots") for each in given)
+        self._shots = counts if len(counts) > 1 else next(iter(counts), None)
 
     def reset_parameters(self) -> None:
+        """Draw the weights anew."""
         if self.weights is not None:
             torch.nn.init.uniform_(self.weights, 0, 2 * math.pi)
 
     def extra_repr(self) -> str:
+        readout = self._readout if isinstance(self._readout, str) else "observables"
         return (
             f"n_wires={self.n_wires}, ansatz={getattr(self.ansatz, '__name__', self.ansatz)}, "
-            f"readout={self._runner.readout.kind!r}, qdevice={self.qdevice.name!r}, "
-            f"shots={self.shots}"
+            f"readout={readout!r}, qdevice={self._device.name!r}, shots={self.shots}"
         )
 
     @torch.compiler.disable
     def forward(self, features: Any = None) -> torch.Tensor:
-        source = self._encode(features)
-        home, dtype = source.tensors[0].device, self._output_dtype(features, source)
-        with qml.QueuingManager.stop_recording():  # autocast leaves double precision alone
-            rows = self._runner.run(source.flat(), self._trace_ansatz)
-        dtype = torch.promote_types(dtype, torch.complex64) if rows.is_complex() else dtype
-        return rows.reshape((*source.batch_shape, *rows.shape[1:])).to(home, dtype)
+        check_not_jit_tracing("BlochNLayer")
+        data = self._encode(features)
+        result = self._engine.run(self._record(data), Setup(self._device, self._diff_method))
+        like, dtype = data.first_tensor, self._output_dtype(features, data.dtype)
 
-    def _encode(self, features: Any) -> Source:
+        def shaped(result: Any) -> torch.Tensor:
+            rows = joined(self._readout, result)
+            own = torch.promote_types(dtype, torch.complex64) if rows.is_complex() else dtype
+            rows = rows if like.ndim == 2 else rows.reshape((*like.shape[:-1], *rows.shape[1:]))
+            return rows.to(like.device, own)
+
+        return (
+            torch.stack(list(map(shaped, result)))
+            if isinstance(self.shots, tuple)
+            else shaped(result)
+        )
+
+    def _encode(self, features: Any) -> Amplitudes | SphereAngles:
         if features is None:
-            return source_of(self.encoder(), self.n_wires)
+            return encoded(self.encoder(), self.n_wires)
         if type(self.encoder) is AmplitudeEncoder:  # its angles would go unused
-            like = self.signature if self.weights is None else self.weights
-            return self.encoder._amplitudes(as_features(features, like))
-        return source_of(self.encoder(features), self.n_wires)
+            return self.encoder._amplitudes(features, self.weights)
+        return encoded(self.encoder(features), self.n_wires)
 
-    def _output_dtype(self, features: Any, source: Source) -> torch.dtype:
+    def _output_dtype(self, features: Any, encoded_dtype: torch.dtype) -> torch.dtype:
         if self.weights is None:
-            return source.dtype
+            return encoded_dtype
         if getattr(features, "dtype", None) == self.weights.dtype:
             return self.weights.dtype  # a model in half precision stays in it
-        return torch.promote_types(source.dtype, self.weights.dtype)
+        return torch.promote_types(encoded_dtype, self.weights.dtype)
 
-    def _trace_ansatz(self, place: torch.device) -> list[Operator]:
+    def _runs_in_torch(self) -> bool:
+        by_backprop = self._diff_method in ("best", "backprop") and not self.shots
+        return by_backprop and broadcasts(self._device)
+
+    def _record(self, data: Amplitudes | SphereAngles) -> QuantumScript:
+        """Return the circuit, in double precision and on the CPU unless torch itself runs it."""
+        device = data.first_tensor.device
+        if not self._runs_in_torch() or device.type == "mps":
+            device = torch.device("cpu")
+        with exclusive():
+            operations = [data.operation(self._wires, device), *self._record_ansatz(device)]
+            measurements = measurements_of(self._readout, self._wires)
+            return QuantumScript(operations, measurements, Shots(self.shots))
+
+    def _record_ansatz(self, device: torch.device) -> list[Operator]:
         if self.ansatz is None or self.weights is None:
             return []
-        weights = self.weights.to(place).double()
-        check_finite(torch.atleast_2d(weights).flatten(1), "weights")
+        weights = self.weights.to(device).double()
+        check_finite(torch.atleast_2d(weights.detach()).flatten(1), "weights")
         with qml.queuing.AnnotatedQueue() as queue:
-            self.ansatz(weights, list(self._runner.devices.wires))
-        return qml.tape.QuantumScript.from_queue(queue).operations
+            self.ansatz(weights, list(self._wires))
+        tape = QuantumScript.from_queue(queue)
+        if tape.measurements:
+            warnings.warn(
+                f"BlochNLayer ignores the ansatz's measurement {tape.measurements[0]}. Choose "
+                "what to measure with readout, or keep your whole QNode with TorchLayer.",
+                stacklevel=2,
+            )
+        if not self._runs_in_torch() and any(each.batch_size for each in tape.operations):
+            raise ValueError(f"ansatz must not hold batched parameters here. {USE_BACKPROP}")
+        return tape.operations
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        state = SphereModule.__getstate__(self) | {"_device": None, "_engine": None}
+        SphereModule.__setstate__(twin, copy.deepcopy(state, memo))
+        twin._device, twin._engine = copied(self._device, memo), Engine()
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        device = None if self._device_name else saved(self._device)
+        return super().__getstate__() | {"_device": device, "_engine": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if runner := state.pop("_runner", None):  # from format 1
+            kind, devices = runner.readout.kind, runner.devices
+            state |= {
+                "_readout": runner.readout._given if kind == "observables" else kind,
+                "_diff_method": runner.diff_method,
+                "_shots": runner.shots,
+                "_device": devices.chosen,
+                "_device_name": devices._name,
+                "_wires": devices.wires,
+            }
+        super().__setstate__(state | {"_engine": Engine()})
+        if self._device_name:
+            self.qdevice = self._device_name
 
 
 def _weight_shape(ansatz: Any, given: Any, n_wires: int) -> tuple[int, ...] | None:

@@ -31,7 +31,7 @@ class _LearnedSpheres(SphereModule):
             _SPREAD / (k * math.sqrt(math.comb(s[-1], k))) if (k := len(s) - 1) else 2 * _SPREAD
             for s in spheres
         ]
-        return torch.tensor(centre), torch.tensor(spread)
+        return torch.tensor(centre, device="cpu"), torch.tensor(spread, device="cpu")
 
     def extra_repr(self) -> str:
         return f"n_wires={self.n_wires}, max_order={self.max_order}, phases={self.phases}"
@@ -73,8 +73,9 @@ class BlochNState(_LearnedSpheres):
 class SphereEncoder(_LearnedSpheres):
     """Map data of shape ``(..., in_features)`` to sphere angles by a learned affine map.
 
-    Each angle is ``centre + spread * linear(x)``. The two buffers keep the effective angles, and
-    an optimiser's steps in them, at one scale on any number of wires. Standardise the data.
+    Each angle is ``centre + spread * linear(x)``. Those two constants keep the effective
+    angles, and an optimiser's steps in them, at one scale on any number of wires. Standardise
+    the data.
 
     Args:
         in_features: The length of a row of data.
@@ -86,18 +87,15 @@ class SphereEncoder(_LearnedSpheres):
     torch.Size([4, 1275])
     """
 
-    centre: torch.Tensor
-    spread: torch.Tensor
+    _constants = ("centre", "spread")
 
     def __init__(
         self, in_features: int, n_wires: int, *, max_order: int | None = None, phases: bool = False
     ) -> None:
         super().__init__(n_wires, max_order, phases)
         self.in_features = check_count(in_features, "in_features")
-        centre, spread = self._centre_and_spread()
-        self.register_buffer("centre", centre)
-        self.register_buffer("spread", spread)
-        self.linear = torch.nn.Linear(self.in_features, len(centre) * (2 if phases else 1))
+        self.centre, self.spread = self._centre_and_spread()
+        self.linear = torch.nn.Linear(self.in_features, len(self.centre) * (2 if phases else 1))
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
@@ -106,16 +104,16 @@ class SphereEncoder(_LearnedSpheres):
 
     @torch.compiler.disable
     def _checked(self, features: Any) -> torch.Tensor:
-        features = as_features(features, self.spread)
+        features = as_features(features, self.linear.weight)
         if features.shape[-1] != self.in_features or features.is_complex():
             raise ValueError(
                 f"features must be real with {self.in_features} items a row, got "
                 f"{features.dtype} of shape {tuple(features.shape)}"
             )
         check_finite(features, "features")
-        return features.to(self.spread.dtype)
+        return features.to(self.linear.weight.dtype)
 
     def forward(self, features: Any) -> Angles:
         theta, *phi = self.linear(self._checked(features)).split(len(self.centre), dim=-1)
-        theta = self.centre + self.spread * theta
-        return Angles(theta, self.spread * phi[0] if phi else None, self.spheres)
+        centre, spread = self.centre.to(self.linear.weight), self.spread.to(self.linear.weight)
+        return Angles(centre + spread * theta, spread * phi[0] if phi else None, self.spheres)

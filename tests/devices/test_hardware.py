@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import blochn_pl as bn
-from blochn_pl.execution.lowering import NATIVE
+from blochn_pl.execution.rewrites import NATIVE
 from blochn_pl.nn import AmplitudeEncoder, BlochNLayer
 from tests import oracles
 from tests.devices.stand_ins import GpuRulesOnCpu, IonQPayload, OnGpu, PretendGpu

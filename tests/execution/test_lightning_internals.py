@@ -5,10 +5,19 @@ import pickle
 import numpy as np
 import pennylane as qml
 import pytest
+import scipy.stats
 from numpy.testing import assert_allclose
 from pennylane.tape import QuantumScript
+from pennylane_lightning.lightning_kokkos._state_vector import LightningKokkosStateVector
+from pennylane_lightning.lightning_kokkos_ops import InitializationSettings
 
-from blochn_pl.execution.lightning_internals import observable_that_maps, uses_mpi, without_state
+from blochn_pl.execution.lightning_internals import (
+    KernelRegister,
+    observable_that_maps,
+    uses_mpi,
+    without_state,
+)
+from blochn_pl.execution.stacked.registers import Instruction, Simulator, TapeRegister
 from blochn_pl.nn import BlochNLayer
 from tests import oracles
 from tests.nn.reference import sparse_rows
@@ -49,3 +58,45 @@ def test_a_device_in_mpi_mode_is_used_as_it_is():
     layer(sparse_rows(2, 2))
     assert uses_mpi(device)
     assert layer.route == "per-row"
+
+
+def test_the_kernels_do_what_the_device_does(rng):
+    matrix = scipy.stats.unitary_group.rvs(4, random_state=0)
+    instructions = [
+        Instruction("CRY", [2, 0], [0.4]),
+        Instruction("Toffoli", [0, 2, 1], []),
+        Instruction(None, [2, 1], matrix.T),
+        Instruction(None, [1, 2, 0], matrix, (False,)),
+    ]
+    simulator, stack = Simulator(qml.device("lightning.qubit")), oracles.random_state(rng, 3)
+    for inverse in (False, True):
+        registers = KernelRegister(stack.copy()), TapeRegister(simulator, stack)
+        for register in registers:
+            register.apply(instructions, inverse)
+        assert_allclose(*(register.read() for register in registers), atol=1e-14)
+    assert isinstance(simulator.load(stack), KernelRegister)
+
+
+def test_kokkos_keeps_its_settings(monkeypatch):
+    settings, seen = InitializationSettings(), []
+    start = LightningKokkosStateVector.__init__
+    monkeypatch.setattr(
+        LightningKokkosStateVector,
+        "__init__",
+        lambda self, **options: seen.append(options["kokkos_args"]) or start(self, **options),
+    )
+    device = qml.device("lightning.kokkos", wires=2, kokkos_args=settings)
+    BlochNLayer(2, qdevice=device)(sparse_rows(3, 2)).sum().backward()
+    assert len(seen) > 1
+    assert all(each is settings for each in seen)
+
+
+@pytest.mark.parametrize("space", [None, "Cuda", "HIP", "SYCL"])
+def test_a_gpu_build_of_kokkos_counts_as_a_gpu(space, monkeypatch):
+    if space:
+        report = f"Architecture:\n  Default Device: {space}\n  GPU architecture: some\n"
+        monkeypatch.setattr(LightningKokkosStateVector, "_kokkos_configuration", lambda _: report)
+    device = qml.device("lightning.kokkos", wires=2)
+    with qml.Tracker(device) as tracker:
+        BlochNLayer(2, qdevice=device)(sparse_rows(3, 2)).sum().backward()
+    assert ("derivatives" in tracker.totals) == bool(space)

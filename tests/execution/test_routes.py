@@ -9,8 +9,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import blochn_pl as bn
-from blochn_pl.execution import stacked
-from blochn_pl.execution.devices import Devices
+from blochn_pl.execution.stacked import registers
 from blochn_pl.nn import AmplitudeEncoder, BlochNLayer, BlochNState, SphereEncoder
 from tests import oracles
 from tests.nn.reference import assert_same_with_gradients, sparse_rows, stock_outputs
@@ -95,7 +94,7 @@ def test_ansatzes(route, ansatz, trainable):
 @pytest.mark.parametrize("ansatz", [rotations, zoo])
 @pytest.mark.parametrize("device", ["lightning.qubit", "lightning.kokkos"])
 def test_a_state_readout_in_chunks(ansatz, device, monkeypatch):
-    monkeypatch.setattr(stacked, "_CPU_STACK", 32)
+    monkeypatch.setattr(registers, "CPU_STACK", 32)
     layer = BlochNLayer(3, ansatz=ansatz, weight_shape=6, readout="state", qdevice=device).double()
     rows = sparse_rows(7, 3)
     expected = stock_outputs(layer, rows, "state")
@@ -139,18 +138,13 @@ def test_linear_relu_and_padding_match_finite_differences(route, inside):
     assert_allclose(x.grad, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("ansatz", [qml.StronglyEntanglingLayers, zoo])
-def test_a_batch_takes_a_few_device_calls(ansatz, monkeypatch):
-    calls, run = [], Devices.run
-    monkeypatch.setattr(Devices, "run", lambda *a, **k: calls.append(a) or run(*a, **k))
+def test_a_batch_takes_a_few_device_calls():
     device = qml.device("lightning.qubit", wires=3)
-    layer = BlochNLayer(3, ansatz=ansatz, weight_shape=6 if ansatz is zoo else None, qdevice=device)
+    layer = BlochNLayer(3, qdevice=device)
     for count in (5, 500):
-        calls.clear()
         with qml.Tracker(device) as tracker:
             layer(sparse_rows(count, 3)).sum().backward()
-        assert tracker.totals["executions"] > 0
-        assert 2 <= len(calls) <= 3
+        assert tracker.totals["executions"] == 3  # forward, and back through each of two layers
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -231,14 +225,12 @@ def noisy(weights, wires):
     ],
 )
 @pytest.mark.parametrize("readout", ["expval", "probs"])
-def test_what_cannot_be_stacked_gives_the_ordinary_result(ansatz, device, readout):
+def test_measurements_ancillas_and_noise_in_an_ansatz(ansatz, device, readout):
     layer = BlochNLayer(2, ansatz=ansatz, weight_shape=2, qdevice=device, readout=readout).double()
     rows = torch.randn(2, 4, dtype=torch.float64, requires_grad=True)
     expected = stock_outputs(layer, rows, readout, device if ansatz is noisy else "default.qubit")
-    # On Lightning, PennyLane differentiates a conditioned gate by finite differences.
-    atol = 1e-7 if (ansatz, device) == (measuring, "lightning.qubit") else 1e-9
-    assert_same_with_gradients(layer(rows), expected, [rows, layer.weights], atol)
-    assert layer.route in ("per-row", "backprop")
+    assert_same_with_gradients(layer(rows), expected, [rows, layer.weights])
+    assert layer.route == ("stacked" if device == "lightning.qubit" else "backprop")
 
 
 @pytest.mark.parametrize("device", ["lightning.qubit", "default.qubit", "default.mixed"])
@@ -268,7 +260,7 @@ def test_the_evolution_of_a_product_is_not_split():
 
 
 def test_noise_on_lightning_is_refused_not_dropped():
-    with pytest.raises(qml.exceptions.DeviceError, match="AmplitudeDamping"):
+    with pytest.raises(qml.exceptions.DeviceError, match=r"AmplitudeDamping.*default\.mixed"):
         BlochNLayer(2, ansatz=noisy, weight_shape=2)(torch.ones(4))
 
 

@@ -1,14 +1,29 @@
 """What users stored must keep opening, and what does not fit must be refused by name."""
 
+import copy
+import io
+import pickle
 from pathlib import Path
 
 import pennylane as qml
 import pytest
 import torch
+from opacus import GradSampleModule
+from opacus.validators import ModuleValidator
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from torch.testing import assert_close
 
 import blochn_pl as bn
-from blochn_pl.nn import BlochNLayer, BlochNState, SphereEncoder
+import blochn_pl.nn
+from blochn_pl.nn import (
+    AmplitudeEncoder,
+    BlochNLayer,
+    BlochNState,
+    SphereEncoder,
+    TorchLayer,
+    saving,
+)
+from tests import oracles
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -68,3 +83,133 @@ def test_a_torch_layers_weights_load():
     layer.load_state_dict(stock.state_dict())
     rows = torch.rand(3, 4)
     assert_close(layer(rows), stock(rows))
+
+
+def test_other_objects_of_format_1_open():
+    stored = torch.load(FIXTURES / "format_1_objects.pt", weights_only=False)
+    for name, layer in stored["layers"].items():
+        for same in (layer, copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))):
+            assert_close(same(stored["inputs"]), stored["outputs"][name])
+        assert not list(layer.buffers())
+    assert stored["with shots"].shots == 50
+    assert stored["with shots"](torch.ones(8)).shape == (3,)
+    stored["state"].load_state_dict(BlochNState(3, max_order=2).state_dict())
+    assert_close(bn.decode(*stored["angles"]), torch.nn.functional.normalize(stored["inputs"]))
+    template = copy.copy(stored["template"])
+    assert oracles.count_cnots([template]) == stored["template cnots"]
+    assert_close(oracles.simulate(template.decomposition(), 3).real, template.data[0])
+
+
+MODULES = {
+    "layer": lambda: BlochNLayer(3, qdevice="default.qubit"),
+    "learned": lambda: BlochNLayer(
+        3, encoder=SphereEncoder(8, 3, max_order=2, phases=True), qdevice="default.qubit"
+    ),
+    "encoder": lambda: SphereEncoder(8, 3),
+    "amplitudes": lambda: AmplitudeEncoder(3),
+    "state": lambda: BlochNState(3),
+    "torch layer": lambda: TorchLayer(circuit, {"weights": (1, 3, 3)}),
+}
+modules = pytest.mark.parametrize("name", MODULES)
+ROWS = torch.linspace(0.1, 1, 32).reshape(4, 8)
+
+
+@qml.qnode(qml.device("default.qubit"))
+def circuit(inputs, weights):
+    bn.BlochNAmplitudeEmbedding(inputs, range(3), normalize=True)
+    qml.StronglyEntanglingLayers(weights, range(3))
+    return qml.probs([0])
+
+
+def _output(module, rows=ROWS):
+    output = module() if isinstance(module, BlochNState) else module(rows)
+    return output.theta if isinstance(output, bn.Angles) else output
+
+
+@modules
+@pytest.mark.parametrize(
+    "mean",
+    [lambda values: sum(0.1 * each for each in values), lambda values: torch.stack(values).mean(0)],
+)
+def test_the_mean_of_ten_clients(name, mean):
+    client, server = MODULES[name](), MODULES[name]()
+    server.load_state_dict({key: mean([value] * 10) for key, value in client.state_dict().items()})
+    assert_close(_output(server), _output(client), atol=1e-5, rtol=0)
+
+
+def test_a_mean_over_different_modules_is_refused():
+    clients = [BlochNLayer(2 + (index == 0), ansatz=None).state_dict() for index in range(10)]
+    mean = {key: sum(each[key] for each in clients) / 10 for key in clients[0]}
+    with pytest.raises(RuntimeError, match=r"n_wires 2\.1"):
+        BlochNLayer(2, ansatz=None).load_state_dict(mean)
+
+
+@modules
+def test_weight_averaging_with_buffers(name):
+    # torch cannot average a model with no parameter at all.
+    model, fresh = (torch.nn.ModuleList([MODULES[name](), torch.nn.Linear(1, 1)]) for _ in range(2))
+    averaged = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(0.9), use_buffers=True)
+    for _ in range(5):
+        averaged.update_parameters(model)
+    fresh.load_state_dict(averaged.module.state_dict())
+    assert_close(_output(fresh[0]), _output(model[0]), atol=1e-5, rtol=0)
+
+
+@modules
+@pytest.mark.parametrize("assign", [False, True])
+def test_meta_initialisation(name, assign):
+    with torch.device("meta"):
+        module = MODULES[name]()
+    trained, fresh = MODULES[name](), MODULES[name]()
+    if not assign:
+        module.to_empty(device="cpu")
+        for ours, theirs in zip(module.parameters(), trained.parameters(), strict=True):
+            ours.detach().copy_(theirs)
+    else:
+        module.load_state_dict(trained.state_dict(), assign=True)
+    fresh.load_state_dict(module.state_dict())
+    for same in (module, fresh):
+        assert_close(_output(same), _output(trained))
+
+
+@pytest.mark.parametrize("name", ["layer", "learned", "torch layer"])
+def test_opacus_gives_per_sample_gradients(name):
+    model = MODULES[name]()
+    assert ModuleValidator.validate(model) == GradSampleModule.validate(model) == []
+    expected = [
+        torch.autograd.grad(model(row).square().sum(), list(model.parameters())) for row in ROWS
+    ]
+    GradSampleModule(model, loss_reduction="sum")(ROWS).square().sum().backward()
+    for parameter, rows in zip(model.parameters(), zip(*expected, strict=True), strict=True):
+        assert_close(parameter.grad_sample, torch.stack(rows), atol=1e-5, rtol=0)
+
+
+@modules
+def test_a_state_dict_serves_a_functional_call(name):
+    module, other = MODULES[name](), MODULES[name]()
+    output = torch.func.functional_call(module, other.state_dict(), () if name == "state" else ROWS)
+    assert_close(output.theta if isinstance(output, bn.Angles) else output, _output(other))
+
+
+@modules
+def test_pickles_name_only_public_classes(name):
+    module = MODULES[name]()
+    _output(module)
+    named = set()
+
+    class Watching(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.update([name] if module.startswith("blochn_pl") else [])
+            return super().find_class(module, name)
+
+    Watching(io.BytesIO(pickle.dumps(module))).load()
+    assert named
+    assert named <= {*bn.__all__, *blochn_pl.nn.__all__}
+
+
+def test_a_later_pickle_is_refused(monkeypatch):
+    with monkeypatch.context() as later:
+        later.setattr(saving, "PICKLE_VERSION", 3)
+        stored = pickle.dumps(BlochNState(2))
+    with pytest.raises(RuntimeError, match="BlochNState was saved in format 3"):
+        pickle.loads(stored)

@@ -1,9 +1,14 @@
-"""An ansatz as gates that PennyLane's devices are known to run and differentiate correctly."""
+"""Rewrites of operations into gates that devices run and differentiate correctly.
+
+``quirks`` says which device needs which.
+"""
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pennylane as qml
+import torch
+from pennylane.devices import default_mixed
 from pennylane.operation import Channel, Operator, StatePrepBase
 
 from ..geometry.arrays import is_variable, to_numpy
@@ -57,13 +62,6 @@ def lower(operations: Iterable[Operator], matrices: bool) -> Iterator[Operator]:
             yield operation
 
 
-def is_plain(gate: Operator) -> bool:
-    """Tell whether :func:`lower` made this gate native, or a constant unitary."""
-    if gate.name == "QubitUnitary":
-        return gate.has_matrix and not is_variable(gate.data[0]) and gate.data[0].ndim == 2
-    return gate.name in NATIVE and all(getattr(value, "ndim", 0) == 0 for value in gate.data)
-
-
 def without_rot(gates: Iterable[Operator]) -> Iterator[Operator]:
     """Split each ``Rot``: ``default.qubit``'s adjoint method miscounts a constant one."""
     for gate in gates:
@@ -79,6 +77,22 @@ def without_products(operations: Iterable[Operator]) -> Iterator[Operator]:
         may_hide_one = not operation.has_matrix and not isinstance(base, StatePrepBase)
         if operation.has_decomposition and (may_hide_one or isinstance(base, qml.ops.Prod)):
             yield from without_products(operation.decomposition())
+        else:
+            yield operation
+
+
+def with_diagonals_as_matrices(
+    operations: Iterable[Operator], first: bool = True
+) -> Iterator[Operator]:
+    """``default.mixed`` applies a diagonal gate by its eigenvalues, in torch's default dtype."""
+    for operation in operations:
+        is_loaded, first = first and isinstance(operation, StatePrepBase), False
+        if is_loaded or not any(map(torch.is_tensor, operation.data)):
+            yield operation
+        elif operation in qml.ops.qubit.attributes.diagonal_in_z_basis:
+            yield qml.QubitUnitary(operation.matrix(), operation.wires)
+        elif operation.has_decomposition and not default_mixed.stopping_condition(operation):
+            yield from with_diagonals_as_matrices(operation.decomposition(), first=False)
         else:
             yield operation
 

@@ -1,0 +1,28 @@
+"""PennyLane's results, which are nested tuples with a leaf for each measurement."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+
+def map_leaves(change: Callable[..., Any], result: Any, *others: Any) -> Any:
+    """Change each array or number. Counts, which are dictionaries, stay as they are."""
+    if isinstance(result, (tuple, list)):
+        parts = zip(result, *others, strict=True)
+        return type(result)(map_leaves(change, *part) for part in parts)
+    return result if result is None or isinstance(result, dict) else change(result, *others)
+
+
+def leaves(result: Any) -> Iterator[Any]:
+    if isinstance(result, (tuple, list)):
+        for part in result:
+            yield from leaves(part)
+    elif not isinstance(result, dict):
+        yield result
+
+
+def as_tensors(result: Any) -> Any:
+    """Python's floats go by way of NumPy, or torch would round them to its default dtype."""
+    return map_leaves(lambda x: x if torch.is_tensor(x) else torch.tensor(np.asarray(x)), result)

@@ -1,0 +1,236 @@
+"""A tape's operations as elementary gates, with their parameters' values set apart."""
+
+import enum
+import functools
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qml
+import torch
+from pennylane.operation import Channel, Operator
+
+from ...geometry.arrays import is_variable, to_numpy
+from ...geometry.decoding import decode
+from ...templates.blocks import SphereBlock
+from ...templates.embedding import BlochNEmbedding
+from ..embeddings import amplitudes_of, is_amplitude_embedding, placed
+from ..limits import check_no_channels
+from .gates import MOST_MATRIX_WIRES, Controls, Layout, controls_of, known_layout, matrix_layout
+from .host import Action, as_complex, controlled, multiplying_by, postselecting
+
+_NO_EFFECT = (qml.Identity, qml.Barrier, qml.WireCut, qml.Snapshot)
+# Their decompositions are numerical, and have no gradient or a singular one.
+_BEST_AS_MATRIX = (qml.QubitUnitary, qml.DiagonalQubitUnitary, qml.SpecialUnitary, qml.BlockEncode)
+_MOST_EXPONENTIATED_WIRES = 10
+
+
+class NotStackableError(Exception):
+    """The circuit has to go row by row; the message says why."""
+
+
+class Pool(enum.IntEnum):
+    """Where a parameter's values are kept. The first three are joined, in this order."""
+
+    SCALARS = 0
+    ARRAYS = 1
+    CONSTANTS = 2
+    PER_ROW = 3
+
+
+class HostStep(NamedTuple):
+    """The place of the next of a circuit's actions."""
+
+    wires: tuple[Any, ...]
+
+
+class Circuit:
+    """A lowered circuit. ``steps`` holds its structure alone, and so is a key for its schedule.
+
+    Each step is a :class:`HostStep`, or a layout followed by a ``(pool, is_trainable)`` pair for
+    each of its parameters.
+    """
+
+    def __init__(self, operations: Iterable[Operator]) -> None:
+        self.steps: list[Any] = []
+        self.actions: list[Action] = []
+        self.embeddings: list[Operator] = []  # on fresh wires, so their states are the start
+        self.used: dict[Any, None] = {}  # the wires, in order
+        self.batch_size: int | None = None
+        self._pools: tuple[list[Any], ...] = ([], [], [], [])
+        for operation in operations:
+            self._add(operation, (), False)
+
+    def _add(self, operation: Operator, controls: Controls, inverse: bool) -> None:
+        if layout := known_layout(operation, controls, inverse):
+            self._add_layout(layout, operation, controls)
+        elif isinstance(operation, qml.ops.Adjoint):
+            self._add(operation.base, controls, not inverse)
+        elif isinstance(operation, qml.ops.Controlled):
+            self._add(operation.base, controls + controls_of(operation), inverse)
+        elif is_amplitude_embedding(operation) or isinstance(operation, BlochNEmbedding):
+            self._add_embedding(operation, controls, inverse)
+        elif isinstance(operation, SphereBlock):
+            self._note_batch(operation.batch_size)
+            block = qml.ops.functions.bind_new_parameters(operation, [_real(operation.data[0])])
+            act = functools.partial(block.act, inverse=inverse)
+            self._add_action(act, operation.wires.labels[::-1], controls)  # in mask order
+        elif isinstance(operation, Channel):
+            check_no_channels([operation])
+        elif isinstance(operation, qml.Projector):
+            project = postselecting(as_complex(operation.matrix()))
+            self._add_action(project, operation.wires.labels, controls)
+        elif isinstance(operation, qml.ops.Exp):
+            self._add_exponential(operation, controls, inverse)
+        elif not isinstance(operation, _NO_EFFECT):
+            self._add_other(operation, controls, inverse)
+
+    def _add_all(self, operations: list[Operator], controls: Controls, inverse: bool) -> None:
+        for operation in reversed(operations) if inverse else operations:
+            self._add(operation, controls, inverse)
+
+    def _add_embedding(self, embedding: Operator, controls: Controls, inverse: bool) -> None:
+        is_fresh = not inverse and not any(wire in self.used for wire in embedding.wires.labels)
+        if is_fresh and not controls:
+            batched = [value.shape[0] for value in embedding.data if value.ndim == 2]
+            self._note_batch(batched[0] if batched and not _is_sparse(embedding) else None)
+            self.embeddings.append(embedding)
+            self._use(embedding.wires.labels, ())
+        else:
+            self._add_all(placed(embedding, is_fresh).decomposition(), controls, inverse)
+
+    def _add_exponential(self, operation: qml.ops.Exp, controls: Controls, inverse: bool) -> None:
+        terms, wires = operation.base.pauli_rep or {}, operation.wires
+        if isinstance(operation, qml.ops.Evolution) and len(terms) == 1:
+            ((word, coefficient),) = terms.items()
+            if word and not is_variable(coefficient) and not np.imag(coefficient):
+                angle = 2 * float(np.real(coefficient)) * operation.data[0]
+                rotation = qml.PauliRot(angle, "".join(word.values()), list(word))
+                self._add(rotation, controls, inverse)
+                self._use(wires.labels, ())
+                return
+        if len(wires) > _MOST_EXPONENTIATED_WIRES:
+            raise NotStackableError(
+                f"{operation.name} on {len(wires)} wires needs a dense matrix. Write it as "
+                "qml.TrotterProduct"
+            )
+        generator = _matrix_of_sum(operation.base, wires)
+        exponent = as_complex(operation.coeff)[..., None, None] * generator
+        self._add_matrix(torch.linalg.matrix_exp(exponent), wires.labels, controls, inverse)
+
+    def _add_other(self, operation: Operator, controls: Controls, inverse: bool) -> None:
+        if isinstance(operation, (qml.ops.Conditional, qml.ops.MidMeasure)):
+            raise NotStackableError("a template measures mid-circuit. Decompose it first")
+        is_fixed = not any(map(is_variable, operation.data)) and operation.batch_size is None
+        is_small = is_fixed and len(operation.wires) <= MOST_MATRIX_WIRES
+        # Under torch, the matrix of a product can lose its imaginary part.
+        is_product = isinstance(operation, qml.ops.Prod)
+        prefers_matrix = (is_small and not is_product) or isinstance(operation, _BEST_AS_MATRIX)
+        if operation.has_matrix and (prefers_matrix or not operation.has_decomposition):
+            matrix = as_complex(operation.matrix())
+            self._add_matrix(matrix, operation.wires.labels, controls, inverse)
+        elif operation.has_decomposition:
+            self._add_all(operation.decomposition(), controls, inverse)
+        else:
+            raise NotStackableError(
+                f"{operation.name} has neither a matrix nor a decomposition. Give it one"
+            )
+
+    def _add_matrix(
+        self, matrix: torch.Tensor, wires: tuple[Any, ...], controls: Controls, inverse: bool
+    ) -> None:
+        matrix = matrix.mH if inverse else matrix
+        self._note_batch(len(matrix) if matrix.ndim == 3 else None)
+        if matrix.ndim == 2 and 0 < len(wires) <= MOST_MATRIX_WIRES and not is_variable(matrix):
+            entries = to_numpy(matrix)
+            # A segment undoes its gates by their adjoints, which must be their inverses.
+            if np.abs(entries @ entries.conj().T - np.eye(len(entries))).max() < 1e-12:
+                self.steps.append((matrix_layout(entries.tobytes(), wires, controls),))
+                self._use(wires, controls)
+                return
+        self._add_action(multiplying_by(matrix), wires, controls)
+
+    def _add_action(self, action: Action, wires: tuple[Any, ...], controls: Controls) -> None:
+        self.steps.append(HostStep((*(wire for wire, _ in controls), *wires)))
+        self.actions.append(controlled(action, [value for _, value in controls]))
+        self._use(wires, controls)
+
+    def _add_layout(self, layout: Layout, operation: Operator, controls: Controls) -> None:
+        step: list[Any] = [layout]
+        for value, shape in zip(operation.data, layout.shapes, strict=True):
+            is_tensor = isinstance(value, torch.Tensor)
+            if (value.ndim if is_tensor else np.ndim(value)) > len(shape):
+                self._note_batch(len(value))
+                pool, kept = Pool.PER_ROW, _real(value).reshape(len(value), math.prod(shape))
+            elif is_tensor:
+                pool, kept = Pool.ARRAYS if shape else Pool.SCALARS, value.cpu()
+            else:
+                pool, kept = Pool.CONSTANTS, np.ravel(value)
+            self._pools[pool].append(kept)
+            step.append((pool, is_tensor and value.requires_grad))
+        self.steps.append(tuple(step))
+        self._use(operation.wires.labels, controls)
+
+    def _use(self, wires: tuple[Any, ...], controls: Controls) -> None:
+        for wire in wires:
+            self.used[wire] = None
+        for wire, _ in controls:
+            self.used[wire] = None
+
+    def _note_batch(self, size: int | None) -> None:
+        if size is not None and self.batch_size not in (None, size):
+            raise ValueError(
+                f"The circuit's batched parameters must agree in size, got {self.batch_size} and "
+                f"{size}"
+            )
+        self.batch_size = self.batch_size if size is None else size
+
+    def shared_angles(self) -> torch.Tensor:
+        """Return the angles that all rows share, as one vector."""
+        scalars, arrays, constants, _ = self._pools
+        parts = [torch.stack(scalars)] if scalars else []
+        parts += [array.reshape(-1) for array in arrays]
+        parts += [torch.from_numpy(np.concatenate(constants))] if constants else []
+        return (parts[0] if len(parts) == 1 else torch.cat(parts or [torch.zeros(0)])).double()
+
+    def row_angles(self) -> torch.Tensor:
+        """Return the angles that differ between rows, of shape ``(rows, angles)``."""
+        return torch.cat(self._pools[Pool.PER_ROW] or [torch.zeros(0, 0)], dim=1)
+
+    def start(self, n_wires: int) -> torch.Tensor:
+        """Return the embedded states, of shape ``(rows or 1, 2**n_wires)``, their wires first."""
+        factors = [torch.atleast_2d(_state_of(embedding)) for embedding in self.embeddings]
+        states = factors[0] if factors else torch.ones(1, 1, dtype=torch.float64)
+        for factor in factors[1:]:
+            states = (states[:, :, None] * factor[:, None]).flatten(1)
+        spare = 2**n_wires // states.shape[1] - 1
+        return (
+            torch.nn.functional.pad(states[..., None], (0, spare)).flatten(1) if spare else states
+        )
+
+
+def _is_sparse(embedding: Operator) -> bool:
+    return getattr(embedding, "is_sparse", False)
+
+
+def _real(value: Any) -> torch.Tensor:
+    tensor = value if isinstance(value, torch.Tensor) else torch.tensor(np.asarray(value))
+    return tensor.cpu().double()
+
+
+def _state_of(embedding: Operator) -> torch.Tensor:
+    if not isinstance(embedding, BlochNEmbedding):
+        return amplitudes_of(embedding)
+    theta, *phi = map(_real, embedding.data)
+    spheres = embedding.hyperparameters["spheres"]
+    return decode(theta, phi[0] if phi else None, spheres, n_wires=len(embedding.wires))
+
+
+def _matrix_of_sum(operator: Operator, wires: qml.wires.Wires) -> torch.Tensor:
+    """Return the matrix term by term, which keeps trainable coefficients complex."""
+    if isinstance(operator, qml.ops.Sum):
+        return torch.stack([_matrix_of_sum(term, wires) for term in operator.operands]).sum(0)
+    if isinstance(operator, qml.ops.SProd):
+        return as_complex(operator.scalar)[..., None, None] * _matrix_of_sum(operator.base, wires)
+    return as_complex(qml.matrix(operator, wires))

@@ -1,0 +1,155 @@
+"""Gates that all rows share, with gradients from overlaps.
+
+Going back, the state and its cotangent are undone together, a layer of blocks at a time. Their
+overlaps before a layer give the gradient of every angle in it, and no state has to be kept.
+"""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .blocks import Block, BlockAlgebra, PlacedGate, fuse
+from .overlaps import group_overlap, group_wires, traced_entries
+from .registers import Instruction, Simulator, apply_to_rows, stack_rows, unstack_rows
+
+# Lightning's kernel for a matrix on two wires takes as long as about this many of its named ones.
+_GATES_PER_MATRIX = 8
+
+
+def instruction_for(placed: PlacedGate, angles: np.ndarray, first_wire: int = 0) -> Instruction:
+    gate, wires = placed.gate, [first_wire + position for position in placed.positions]
+    if gate.native_name is None:
+        return Instruction(None, wires, gate.matrix, tuple(on for _, on in gate.controls))
+    values = [] if placed.slot is None else [gate.sign * angles[placed.slot]]
+    return Instruction(gate.native_name, wires, values)
+
+
+class _Layer(NamedTuple):
+    """Trainable blocks on disjoint wires, and the fixed ones up to the next layer."""
+
+    blocks: list[int]
+    groups: list[tuple[int, ...]]  # the wires of each overlap that is taken before the layer
+
+
+class Segment:
+    """The structure of a run of shared gates. ``bind`` gives it angles."""
+
+    def __init__(self, gates: list[PlacedGate], n_wires: int) -> None:
+        self.blocks = fuse(gates)
+        self.layers = _in_layers(self.blocks, n_wires)
+        by_size = defaultdict(list)
+        for index, block in enumerate(self.blocks):
+            if not block.is_lone:
+                by_size[len(block.positions)].append(index)
+        self.members = list(by_size.values())
+        self.algebras = [BlockAlgebra([self.blocks[i] for i in own]) for own in self.members]
+        self.traces = [self._partial_trace(own) for own in self.members]
+        # Where each block's product is to be found, unless its gates are quicker one by one.
+        self.products = {
+            index: (algebra, row)
+            for algebra, own in enumerate(self.members)
+            for row, index in enumerate(own)
+            if not _is_quicker_apart(self.blocks[index])
+        }
+
+    def _partial_trace(self, members: list[int]) -> scipy.sparse.csr_array:
+        """Return the map from all groups' overlaps, end to end, to those of these blocks."""
+        size, row_of = (
+            4 ** len(self.blocks[members[0]].positions),
+            {b: r for r, b in enumerate(members)},
+        )
+        rows, columns, start = [np.zeros(0, int)], [np.zeros(0, int)], 0
+        for layer in reversed(self.layers):
+            trainable = [i for i in layer.blocks if i in row_of and self.blocks[i].is_trainable]
+            for group in layer.groups:
+                for index in (i for i in trainable if self.blocks[i].positions[0] in group):
+                    entries = traced_entries(self.blocks[index].positions, group)
+                    rows.append(np.repeat(row_of[index] * size + np.arange(size), entries.shape[1]))
+                    columns.append(start + entries.ravel())
+                start += 4 ** len(group)
+        where = np.concatenate(rows), np.concatenate(columns)
+        ones = np.ones(len(where[0]), dtype=complex)
+        return scipy.sparse.csr_array((ones, where), shape=(len(members) * size, start))
+
+    def bind(self, angles: np.ndarray, simulator: Simulator) -> "BoundSegment":
+        return BoundSegment(self, angles, simulator)
+
+
+def _is_quicker_apart(block: Block) -> bool:
+    has_kernels = all(
+        each.gate.native_name or (each.slot is None and len(each.positions) == 1)
+        for each in block.gates
+    )
+    return len(block.positions) > 1 and has_kernels and len(block.gates) < _GATES_PER_MATRIX
+
+
+def _in_layers(blocks: list[Block], n_wires: int) -> list[_Layer]:
+    depths, by_depth = [0] * n_wires, defaultdict(list)
+    for index, block in enumerate(blocks):
+        depth = max(depths[position] for position in block.positions) + block.is_trainable
+        for position in block.positions:
+            depths[position] = depth
+        by_depth[depth].append(index)
+    layers = []
+    for depth, own in sorted(by_depth.items()):
+        trainable = [blocks[index].positions for index in own if blocks[index].is_trainable]
+        layers.append(_Layer(own, group_wires(trainable) if depth else []))
+    return layers
+
+
+class BoundSegment:
+    """A segment with its angles, for one step."""
+
+    def __init__(self, segment: Segment, angles: np.ndarray, simulator: Simulator) -> None:
+        self._segment, self._angles, self._simulator = segment, angles, simulator
+        padded = np.append(angles, 0.0)
+        self._products = [algebra.products(padded) for algebra in segment.algebras]
+
+    def _instructions(self, layers: list[_Layer], first_wire: int = 0) -> list[Instruction]:
+        segment, instructions = self._segment, []
+        for index in (index for layer in layers for index in layer.blocks):
+            positions, gates, _ = segment.blocks[index]
+            if found := segment.products.get(index):
+                wires = [first_wire + position for position in positions]
+                instructions.append(
+                    Instruction(None, wires, self._products[found[0]][found[1], -1])
+                )
+            else:
+                instructions += [instruction_for(gate, self._angles, first_wire) for gate in gates]
+        return instructions
+
+    def evolve(self, rows: np.ndarray) -> np.ndarray:
+        return apply_to_rows(self._simulator, self._instructions(self._segment.layers), rows)
+
+    def pull_back(
+        self, finals: np.ndarray, cotangents: np.ndarray, to_rows: bool, to_angles: bool
+    ) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Return the gradients that are asked for: of the first rows, and of the angles."""
+        segment, simulator = self._segment, self._simulator
+        if not (to_angles and segment.layers[-1].groups):
+            instructions = self._instructions(segment.layers)
+            return apply_to_rows(
+                simulator, instructions, cotangents, True
+            ) if to_rows else None, None
+        layers = [layer for layer in reversed(segment.layers) if layer.groups or to_rows]
+        undoing = [self._instructions([layer], first_wire=1)[::-1] for layer in layers]
+        of_rows = np.empty(finals.shape, dtype=complex) if to_rows else None
+        overlaps = np.zeros(segment.traces[0].shape[1], dtype=complex)
+        for chunk in simulator.chunks(finals, copies=2):
+            register, parts = simulator.load(stack_rows(finals[chunk], cotangents[chunk])), []
+            for layer, instructions in zip(layers, undoing, strict=True):
+                register.apply(instructions, inverse=True)
+                pair = register.read()
+                parts += [group_overlap(pair, group) for group in layer.groups]
+            overlaps += np.concatenate(parts)
+            if of_rows is not None:
+                unstack_rows(pair[len(pair) // 2 :], of_rows[chunk])
+        of_angles = np.zeros(len(self._angles))
+        for algebra, products, trace in zip(
+            segment.algebras, self._products, segment.traces, strict=True
+        ):
+            own = (trace @ overlaps).reshape(len(products), *products.shape[2:])
+            of_angles += algebra.gradient(products, own, len(of_angles))
+        return of_rows, of_angles

@@ -1,0 +1,124 @@
+"""The engine for a bare torch QNode."""
+
+import copy
+import functools
+import inspect
+from typing import Any, Self
+
+import pennylane as qml
+import torch
+from pennylane.measurements import MeasurementProcess
+from pennylane.tape import QuantumScript
+
+from ..execution.devices import copied
+from ..execution.engine import Engine, Setup
+from ..execution.locking import exclusive
+from ..execution.results import map_leaves
+from ..geometry.checks import check_not_jit_tracing
+from .qnodes import restored, stored, with_device
+from .saving import pop_version, versioned
+
+
+class batched:
+    """Run a torch QNode on a whole batch at once. Call the result with the QNode's own arguments.
+
+    The QNode's device, shots, transforms and ``diff_method`` are honoured. Its amplitude
+    embeddings, stock or ours, get exact gradients at zeros. Results are tensors of double
+    precision, nested as the quantum function's measurements are.
+
+    Args:
+        qnode: A QNode. On a Lightning device, its batch runs as one state.
+
+    >>> @batched
+    ... @qml.qnode(qml.device("lightning.qubit"))
+    ... def overlap(x, y):
+    ...     qml.AmplitudeEmbedding(x, wires=[0], normalize=True)
+    ...     qml.adjoint(qml.AmplitudeEmbedding)(y, wires=[0], normalize=True)
+    ...     return qml.expval(qml.Projector([0], wires=[0]))
+    >>> overlap(torch.tensor([[3.0, 4], [0, 1]]), torch.tensor([0.0, 1])), overlap.route
+    (tensor([0.6400, 1.0000], dtype=torch.float64), 'stacked')
+    """
+
+    def __init__(self, qnode: qml.QNode) -> None:
+        if not isinstance(qnode, qml.QNode):
+            raise TypeError(f"qnode must be a QNode, got {qnode!r}")
+        if qnode.interface not in ("auto", "torch"):
+            raise ValueError(f'qnode must have the interface "torch", got {qnode.interface!r}')
+        self._start(qnode)
+
+    def _start(self, qnode: qml.QNode) -> None:
+        functools.update_wrapper(self, qnode.func, updated=())
+        self.qnode, self._engine = qnode, Engine()
+
+    @property
+    def route(self) -> str | None:
+        """How the last batch ran, such as ``"stacked"``; ``None`` before the first."""
+        return self._engine.route
+
+    @torch.compiler.disable
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        check_not_jit_tracing("a quantum circuit")
+        if self.qnode.compile_pipeline.has_final_transform:  # it returns no circuit's result
+            with exclusive():
+                return self.qnode(*args, **kwargs)
+        tape, output = self._record(args, kwargs)
+        result = self._engine.run(tape, self._setup())
+        given = (each for each in (*args, *kwargs.values()) if torch.is_tensor(each))
+        if device := next((each.device for each in given if each.device.type != "cpu"), None):
+            result = map_leaves(lambda each: _moved(each, device), result)
+        if tape.shots.has_partitioned_shots:
+            return tuple(_nested_like(output, each) for each in result)
+        return _nested_like(output, result)
+
+    def _setup(self) -> Setup:
+        qnode = self.qnode
+        options = {"gradient_kwargs": qnode.gradient_kwargs, **qnode.execute_kwargs}
+        return Setup(qnode.device, qnode.diff_method, options, qnode.compile_pipeline)
+
+    def _record(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[QuantumScript, Any]:
+        """Return the circuit, and what the quantum function returned."""
+        shots = self.qnode.shots
+        if "shots" in kwargs and "shots" not in inspect.signature(self.qnode.func).parameters:
+            shots = kwargs.pop("shots")
+        with exclusive():
+            with qml.queuing.AnnotatedQueue() as queue:
+                output = self.qnode.func(*args, **kwargs)
+            tape = QuantumScript.from_queue(queue, shots)
+            returned = _flattened(output)[0]
+            if not returned or list(map(id, returned)) != list(map(id, tape.measurements)):
+                return self.qnode.construct(args, kwargs), tape.measurements  # it knows the error
+        return tape, output
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        qnode = with_device(self.qnode, copied(self.qnode.device, memo))
+        if inspect.ismethod(qnode.func) and id(qnode.func.__self__) in memo:
+            qnode.func = copy.deepcopy(qnode.func, memo)  # a model's own method follows its copy
+        twin._start(qnode)
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return versioned({"qnode": stored(self.qnode)})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        pop_version(state, self)
+        self._start(restored(state["qnode"]))
+
+
+def _moved(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
+    if device.type == "mps":  # it has no double precision
+        tensor = tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
+    return tensor.to(device)
+
+
+def _flattened(output: Any) -> tuple[list[Any], Any]:
+    return qml.pytrees.flatten(output, is_leaf=lambda each: isinstance(each, MeasurementProcess))
+
+
+def _nested_like(output: Any, result: Any) -> Any:
+    """Arrange the result as the quantum function arranged its measurements."""
+    measurements, structure = _flattened(output)
+    results = list(result) if isinstance(result, (tuple, list)) else [result]
+    if len(results) != len(measurements):  # a transform has changed what is returned
+        return result
+    return qml.pytrees.unflatten(results, structure)

@@ -1,0 +1,136 @@
+"""The ``TorchLayer`` module."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pennylane as qml
+import torch
+
+from .batched import batched
+from .inputs import as_features
+
+# What qml.draw, qml.specs and qml.workflow read from a TorchLayer, as if it were its QNode.
+_OF_THE_QNODE = frozenset(
+    {"func", "device", "shots", "interface", "diff_method", "gradient_kwargs", "execute_kwargs"}
+    | {"compile_pipeline", "_get_shots", "__name__"}
+)
+
+
+class TorchLayer(qml.qnn.TorchLayer):
+    """Turn a QNode into a module, like ``qml.qnn.TorchLayer``, and run each batch whole.
+
+    The arguments, the output's shape and the ``state_dict`` are stock's. The QNode's device,
+    shots, transforms and ``diff_method`` are honoured, and its amplitude embeddings, stock or
+    ours, get exact gradients at zeros. The output has the input's precision and device; a state
+    stays complex.
+
+    Args:
+        qnode: A QNode with an argument ``inputs``, and others for the weights. On a Lightning
+            device, its batch runs as one state.
+        weight_shapes: The shape of each weight, by the name of its argument.
+        init_method: A function from ``torch.nn.init``, or a dictionary of functions or tensors.
+            By default, weights are drawn from [0, 2 pi).
+
+    >>> @qml.qnode(qml.device("lightning.qubit"))
+    ... def circuit(inputs, weights):
+    ...     qml.AmplitudeEmbedding(inputs, wires=[0, 1], normalize=True)
+    ...     qml.BasicEntanglerLayers(weights, wires=[0, 1, 2])
+    ...     return qml.probs(wires=[2])
+    >>> layer = TorchLayer(circuit, {"weights": (2, 3)})
+    >>> layer(torch.rand(5, 4)).shape, layer.route
+    (torch.Size([5, 2]), 'stacked')
+    """
+
+    def __init__(
+        self,
+        qnode: qml.QNode,
+        weight_shapes: dict[str, Any],
+        init_method: Callable[..., Any] | dict[str, Any] | None = None,
+    ) -> None:
+        circuit = batched(qnode)
+        stock = qml.qnn.TorchLayer(qnode, weight_shapes, init_method)
+        torch.nn.Module.__init__(self)
+        self._circuit, self._weight_names = circuit, tuple(weight_shapes)
+        self._input_arg = stock.input_arg
+        for name in self._weight_names:
+            self.register_parameter(name, stock.qnode_weights[name])
+
+    @property
+    def qnode(self) -> qml.QNode:
+        """The QNode. It can be set, say to the same one with shots."""
+        return self._circuit.qnode
+
+    @qnode.setter
+    def qnode(self, qnode: qml.QNode) -> None:
+        self._circuit.qnode = batched(qnode).qnode
+
+    @property
+    def qnode_weights(self) -> dict[str, torch.Tensor]:
+        """The weights, by the names of their arguments."""
+        return {name: getattr(self, name) for name in self._weight_names}
+
+    @property
+    def route(self) -> str | None:
+        """How the last batch ran, such as ``"stacked"``; ``None`` before the first."""
+        return self._circuit.route
+
+    def __getattr__(self, name: str) -> Any:
+        is_weight = name in vars(self).get("_parameters", ())
+        if name in _OF_THE_QNODE and not is_weight and "_circuit" in vars(self):
+            return getattr(self.qnode, name)
+        return torch.nn.Module.__getattr__(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _OF_THE_QNODE and name not in self._parameters:
+            setattr(self.qnode, name, value)
+        else:
+            torch.nn.Module.__setattr__(self, name, value)
+
+    def _arguments(self, inputs: Any) -> dict[str, Any]:
+        """Return the QNode's arguments, with the leading axes of ``inputs`` merged into one."""
+        rows = inputs.flatten(0, -2) if inputs.ndim > 2 else inputs
+        dtype = torch.promote_types(rows.real.dtype, torch.float32)
+        if rows.is_floating_point():
+            rows = rows.to(dtype)
+        elif not rows.is_complex():  # whole numbers, as for a basis embedding, are left as they are
+            dtype = next((each.dtype for each in self.parameters()), torch.get_default_dtype())
+        weights = {
+            name: weight.to(rows.device, None if weight.is_complex() else dtype)
+            for name, weight in self.qnode_weights.items()
+        }
+        return {self.input_arg: rows, **weights}
+
+    @torch.compiler.disable
+    def forward(self, inputs: Any) -> torch.Tensor:
+        if not isinstance(inputs, torch.Tensor):
+            inputs = as_features(inputs, next(self.parameters(), None))
+        result = self._circuit(**self._arguments(inputs))
+        outputs = _joined(result, inputs.shape[:-1])
+        dtype = inputs.real.dtype if inputs.is_floating_point() or inputs.is_complex() else None
+        dtype = dtype or next((each.dtype for each in self.parameters()), torch.get_default_dtype())
+        return outputs.to(
+            torch.promote_types(dtype, torch.complex64) if outputs.is_complex() else dtype
+        )
+
+
+def _joined(result: Any, batch_shape: torch.Size) -> torch.Tensor:
+    """Follow stock: a list goes side by side, and a tuple along a new first axis."""
+    if isinstance(result, dict):
+        raise TypeError("TorchLayer needs measurements that give tensors, and not counts or a dict")
+    if isinstance(result, tuple) and len(result) > 1:
+        parts = [[each] if torch.is_tensor(each) else list(each) for each in result]
+        return torch.stack([_joined(part, batch_shape) for part in parts])
+    count = batch_shape.numel()
+    if not torch.is_tensor(result):
+        if not batch_shape:
+            return torch.hstack(list(result))
+        if all(each.shape == (count,) for each in result):
+            result = torch.stack(list(result), dim=-1)
+        else:
+            result = torch.hstack([each.reshape(count, each.shape[1:].numel()) for each in result])
+    if batch_shape and result.shape[:1] != (count,):
+        raise ValueError(
+            f"The QNode must give a result for each of {count} rows, got shape "
+            f"{tuple(result.shape)}. Index features as inputs[..., i], and not as inputs[i]."
+        )
+    return result.unflatten(0, batch_shape) if len(batch_shape) > 1 else result

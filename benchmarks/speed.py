@@ -2,12 +2,22 @@
 
 import argparse
 import os
+import statistics
 import time
 from collections.abc import Callable
 
 import numpy as np
 import torch
-from steps import Step, controlled_ring, layer_step, qnode_step, tensorcircuit_step
+from qnodes import MODELS
+from steps import (
+    Step,
+    controlled_ring,
+    deepquantum_step,
+    layer_step,
+    model_step,
+    qnode_step,
+    tensorcircuit_step,
+)
 from threadpoolctl import threadpool_limits
 from timing import in_words, peak_megabytes, seconds
 
@@ -22,13 +32,14 @@ def print_row(what: str, peer: str, ours: float, theirs: float) -> None:
     print(f"| {what} | {peer} | {in_words(ours)} | {in_words(theirs)} | {ratio} |", flush=True)
 
 
-def compare(what: str, peer: str, ours: Step, *variants: Step) -> None:
+def compare(what: str, peer: str, ours: Step, *variants: Step, atol: float = 1e-8) -> float:
     """Check that all give the same result, then hold ours against the fastest variant."""
     for variant in variants:
         for mine, theirs in zip(ours(), variant(), strict=True):
-            np.testing.assert_allclose(mine, theirs, rtol=1e-7, atol=1e-8)
+            np.testing.assert_allclose(mine, theirs, rtol=1e-7, atol=atol)
     mine, *others = seconds(ours, *variants)
     print_row(what, peer, mine, min(others))
+    return min(others) / mine
 
 
 def stock(n_wires: int, batch: int = BATCH, **options: Callable) -> list[Step]:
@@ -47,6 +58,33 @@ def training() -> None:
     )
     compare(what, "`MottonenStatePreparation`", spheres, qnode_step(10, BATCH, "mottonen"))
     compare(what, STOCK, spheres, *stock(10))
+
+
+def models() -> None:
+    peer = "`qml.qnn.TorchLayer`, default.qubit backprop"
+    ratios = [
+        compare(
+            f"{name}, {model.n_wires} wires",
+            peer,
+            *(model_step(model, 32, o) for o in (True, False)),
+            atol=1e-6,
+        )
+        for name, model in MODELS.items()
+    ]
+    print(
+        f"| geometric mean of the seven | | | | {statistics.geometric_mean(ratios):.1f}× faster |"
+    )
+
+
+def deepquantum() -> None:
+    for n in (6, 10):  # it keeps some constants in single precision
+        compare(
+            f"layer, {n} wires",
+            "DeepQuantum",
+            layer_step(n, BATCH),
+            deepquantum_step(n, BATCH),
+            atol=1e-4,
+        )
 
 
 def hard_cases() -> None:
@@ -92,7 +130,8 @@ def growth() -> None:
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (training, hard_cases, encoding, tensorcircuit, growth)
+        part.__name__: part
+        for part in (models, training, hard_cases, encoding, deepquantum, tensorcircuit, growth)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=1, help="cores for every contender")

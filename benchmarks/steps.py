@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 import torch
+from qnodes import Model
 
 import blochn_pl as bn
-from blochn_pl.nn import BlochNLayer
+from blochn_pl.nn import BlochNLayer, TorchLayer
 
 LAYERS = 3
 Step = Callable[[], list[Any]]
@@ -38,7 +39,7 @@ def _torch_step(model: Callable, rows: np.ndarray, weights: torch.Tensor, traina
 
 
 def controlled_ring(weights: torch.Tensor, wires: list[int]) -> None:
-    """An ansatz with no layers of rotations, which needs Lightning's adjoint method."""
+    """An ansatz whose trainable gates form a chain, so that no two share a layer."""
     for layer in weights:
         for angles, wire in zip(layer, wires, strict=True):
             for gate, angle in zip((qml.CRX, qml.CRY, qml.CRZ), angles, strict=True):
@@ -87,6 +88,43 @@ def qnode_step(
         return qnode(x) @ signs if by_probs else torch.stack(qnode(x), dim=-1)
 
     return _torch_step(model, rows, weights, not lightning)
+
+
+def model_step(model: Model, batch: int, ours: bool) -> Step:
+    """The same QNode in our ``TorchLayer`` on Lightning, or in stock's with backprop."""
+    device = qml.device("lightning.qubit" if ours else "default.qubit", wires=model.n_wires)
+    qnode = qml.QNode(model.circuit, device, diff_method="best" if ours else "backprop")
+    torch.manual_seed(0)
+    layer = (TorchLayer if ours else qml.qnn.TorchLayer)(qnode, model.weight_shapes).double()
+    x = (0.1 + torch.rand(batch, model.n_features, dtype=torch.float64)).requires_grad_()
+
+    def step() -> list[Any]:
+        loss = layer(x).square().sum()
+        return [loss.detach(), *torch.autograd.grad(loss, [*layer.parameters(), x])]
+
+    return step
+
+
+def deepquantum_step(n_wires: int, batch: int) -> Step:
+    import deepquantum as dq
+
+    rows, values = _inputs(n_wires, batch)
+    weights, signs = torch.tensor(values, requires_grad=True), torch.tensor(_z_signs(n_wires))
+    circuit = dq.QubitCircuit(n_wires)
+    for layer in range(LAYERS):
+        for wire in range(n_wires):
+            circuit.u3(wire, encode=True)
+        for wire in range(n_wires):
+            circuit.cnot(wire, (wire + layer % (n_wires - 1) + 1) % n_wires)
+    circuit.to(torch.float64)
+
+    def model(x: torch.Tensor) -> torch.Tensor:
+        # Up to a global phase, Rot(a, b, c) is U3(b, c, a): one gate in place of three.
+        states = (x / x.norm(dim=-1, keepdim=True) + 0j)[..., None]
+        finals = circuit(weights[..., [1, 2, 0]].flatten(), states)[..., 0]
+        return (finals.real**2 + finals.imag**2) @ signs
+
+    return _torch_step(model, rows, weights, trainable=True)
 
 
 def tensorcircuit_step(n_wires: int, batch: int) -> Step:

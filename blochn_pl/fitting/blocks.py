@@ -1,0 +1,142 @@
+"""The circuit that is fitted to a state: two-wire blocks, each of zero, one or two CZs.
+
+A block is its CZs with one-wire gates around them, and is kept as one matrix. A *pair* of CZs
+makes any real rotation of two wires, or exp(a YZ + b ZY) followed by complex one-wire gates. So
+a pair can start as the identity and fade back into it, and a single CZ cannot. Each CZ brings two
+free angles, or four if the state is complex. The blocks with no CZ come first, and turn each wire
+away from |0>.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+EYE, CZ = np.eye(2), np.diag([1.0, 1, 1, -1])
+PAULIS = {"I": EYE, "X": np.array([[0, 1], [1, 0]]), "Y": np.array([[0, -1j], [1j, 0]])}
+PAULIS["Z"] = np.diag([1, -1])
+
+PROBE = 3  # the kind of an identity block that tests where a pair would help
+
+
+def generators(words: str, length: int = 0) -> np.ndarray:
+    """Return -i P / 2 for each two-wire Pauli word P, padded with zeros to ``length``."""
+    own = [-0.5j * np.kron(PAULIS[first], PAULIS[second]) for first, second in words.split()]
+    return np.array(own + [np.zeros((4, 4))] * (length - len(own)))
+
+
+# The directions in which each kind of block moves, as generators that act before it.
+# A complex pair also has one-wire generators, which act after it.
+_REAL = ("YI IY", "YZ ZY", "YZ ZY YX XY", "YZ ZY YX XY")
+_COMPLEX = ("YI IY XI IX", "YZ ZY XZ ZX", "YZ ZY", "XX XY XZ YX YY YZ ZX ZY ZZ")
+_BEFORE = {
+    False: np.array([generators(words, 4) for words in _REAL]).real.copy(),
+    True: np.array([generators(words, 9) for words in _COMPLEX]),
+}
+_AFTER = generators("XI YI ZI IX IY IZ")
+_N_DIRECTIONS = {False: np.array([2, 2, 4, 4]), True: np.array([4, 4, 8, 9])}
+_IDENTITY = np.eye(4)
+
+
+def _cayley(generator: np.ndarray) -> np.ndarray:
+    """Return a unitary that is exp(generator) to second order, and in the same subgroup."""
+    return 2 * np.linalg.inv(_IDENTITY - generator / 2) - _IDENTITY
+
+
+def dagger(matrices: np.ndarray) -> np.ndarray:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def rotation_y(angles: np.ndarray) -> np.ndarray:
+    cos, sin = np.cos(angles / 2), np.sin(angles / 2)
+    return np.stack([cos, -sin, sin, cos], axis=-1).reshape(*np.shape(angles), 2, 2)
+
+
+def kron(gates: np.ndarray) -> np.ndarray:
+    """Return the two-wire matrices of one-wire gates of shape ``(..., 2, 2, 2)``."""
+    product = gates[..., 0, :, None, :, None] * gates[..., 1, None, :, None, :]
+    return product.reshape(*gates.shape[:-3], 4, 4)
+
+
+def nearest_gates(matrices: np.ndarray) -> np.ndarray:
+    """Return the one-wire unitaries whose :func:`kron` is nearest to each two-wire matrix."""
+    shape = matrices.shape[:-2]
+    regrouped = matrices.reshape(*shape, 2, 2, 2, 2).swapaxes(-2, -3).reshape(*shape, 4, 4)
+    left, _, right = np.linalg.svd(regrouped)
+    factors = np.stack([left[..., 0], right[..., 0, :]], axis=-2).reshape(*shape, 2, 2, 2)
+    left, _, right = np.linalg.svd(factors)
+    return left @ right
+
+
+class Blocks(NamedTuple):
+    """Blocks in the order in which they act. Each array has one item a block."""
+
+    wires: np.ndarray  # (blocks, 2)
+    kinds: np.ndarray  # the number of CZs, or PROBE
+    matrices: np.ndarray  # (blocks, 4, 4)
+
+    @classmethod
+    def of_product(cls, gates: np.ndarray) -> Self:
+        """Return the circuit of one gate for each of at least two wires."""
+        wires = np.arange(len(gates) + len(gates) % 2).reshape(-1, 2) % len(gates)
+        own = gates[wires]
+        if len(gates) % 2:
+            own[-1, 1] = EYE  # the first wire again
+        return cls(wires, np.zeros(len(wires), int), kron(own))
+
+    @property
+    def cnots(self) -> int:
+        return int(self.kinds.sum())
+
+    @property
+    def is_complex(self) -> bool:
+        return self.matrices.dtype.kind == "c"
+
+    @property
+    def n_directions(self) -> np.ndarray:
+        return _N_DIRECTIONS[self.is_complex][self.kinds]
+
+    @property
+    def is_free(self) -> np.ndarray:
+        """Which directions each block has, of shape ``(blocks, directions)``."""
+        return np.arange(_BEFORE[self.is_complex].shape[1]) < self.n_directions[:, None]
+
+    def generators(self) -> np.ndarray:
+        """Return each direction as it acts before its block: ``(blocks, directions, 4, 4)``."""
+        own = _BEFORE[self.is_complex][self.kinds]
+        if self.is_complex:
+            pairs = self.matrices[self.kinds == 2, None]
+            own[self.kinds == 2, 2:8] = dagger(pairs) @ _AFTER @ pairs
+        return own
+
+    def moved(self, steps: np.ndarray) -> Self:
+        """Return the blocks after steps of shape ``(blocks, directions)``."""
+        own = _BEFORE[self.is_complex][self.kinds].reshape(*steps.shape, 16)
+        matrices = self.matrices @ _cayley((steps[:, None] @ own).reshape(-1, 4, 4))
+        if self.is_complex:
+            is_pair = self.kinds == 2
+            after = _cayley(np.tensordot(steps[is_pair, 2:8], _AFTER, 1))
+            matrices[is_pair] = after @ matrices[is_pair]
+        return type(self)(self.wires, self.kinds, matrices)
+
+    def inserted(self, places: np.ndarray, wires: np.ndarray, kind: int) -> Self:
+        """Return the circuit with a new block of bare CZs before the one at each place."""
+        bare = np.tile(CZ if kind == 1 else _IDENTITY, (len(places), 1, 1))
+        order = np.argsort(np.append(np.arange(len(self.kinds)), places - 0.5), kind="stable")
+        new = (np.reshape(wires, (-1, 2)), np.full(len(places), kind), bare)
+        return type(self)(*(np.concatenate(both)[order] for both in zip(self, new, strict=True)))
+
+    def replaced(self, index: int, gates: np.ndarray) -> Self:
+        """Return the circuit with one-wire gates in place of a block."""
+        kept = type(self)(*(np.delete(each, index, axis=0) for each in self))
+        kept.absorb(index, self.wires[index], gates)
+        return kept
+
+    def absorb(self, place: int, wires: np.ndarray, gates: np.ndarray) -> None:
+        """Apply one-wire gates just before ``place``, by changing the blocks that come earlier."""
+        for wire, gate in zip(wires, gates, strict=True):
+            block, side = divmod(np.flatnonzero(self.wires[:place].ravel() == wire)[-1], 2)
+            own = kron(np.array([EYE, gate] if side else [gate, EYE]))
+            self.matrices[block] = own @ self.matrices[block]
+
+    def copy(self) -> Self:
+        return type(self)(*(each.copy() for each in self))

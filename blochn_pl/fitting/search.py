@@ -1,0 +1,106 @@
+"""The search for a short block circuit: grow it, then exchange CZs for better ones.
+
+Effort is counted and not timed, so that the same row always gives the same circuit.
+"""
+
+import numpy as np
+
+from .blocks import Blocks, dagger
+from .bricks import EXACT_LOSS, with_bricks
+from .descent import Start, levenberg_marquardt, polish
+from .evaluation import Fit
+from .moves import Edges, with_fewer_in_a_pair, with_opening_singles, with_pairs, without_pairs
+
+_EFFORT_ON_SIX_WIRES, _EFFORT_PER_WIRE, _MOST_EFFORT_WIRES = 400, 2.35, 12
+_GROWTH = 0.08  # the share of its CNOTs that a circuit gains in a round
+_SHORT = 40  # CNOTs, below which a circuit is changed one CNOT at a time
+
+
+def nearest_product(target: np.ndarray) -> Blocks:
+    """Return the circuit that gives each wire the likeliest state that it has alone."""
+    tensor = target.reshape((2,) * (len(target).bit_length() - 1))
+    rows = np.array([np.moveaxis(tensor, wire, 0).reshape(2, -1) for wire in range(tensor.ndim)])
+    blocks = Blocks.of_product(np.linalg.eigh(-rows @ dagger(rows))[1])
+    if Fit(blocks, target).overlap > 1e-3 / len(target):
+        return blocks
+    # That can be orthogonal to the target, where no slope helps. The largest amplitude never is.
+    bits = np.unravel_index(np.argmax(np.abs(target)), tensor.shape)
+    return Blocks.of_product(
+        np.array([np.eye(2, dtype=target.dtype)[[bit, 1 - bit]] for bit in bits])
+    )
+
+
+class Search:
+    """Looks for the fewest CNOTs that lose at most ``loss``, or else the best of ``max_cnots``."""
+
+    def __init__(self, target: np.ndarray, edges: Edges, loss: float, max_cnots: int) -> None:
+        self._target, self._edges, self._loss, self._max_cnots = target, edges, loss, max_cnots
+        self._rng = np.random.default_rng(0)
+        self._best: Fit | None = None
+        n_wires = min(len(target).bit_length() - 1, _MOST_EFFORT_WIRES)
+        self._effort = _EFFORT_ON_SIX_WIRES * _EFFORT_PER_WIRE ** (n_wires - 6)
+
+    def run(self, blocks: Blocks) -> Fit:
+        fit: Fit | None = self._grown(self._polished(Start.at(Fit(blocks, self._target))))
+        while fit and fit.cnots and self._effort > 0:
+            if fit.infidelity > self._loss:
+                fit = self._exchanged(fit)
+                continue
+            # A tenth of the loss is worth about one CNOT in forty.
+            spare = fit.cnots * min(0.1, np.log(self._loss / (fit.infidelity + 1e-300)) / 6)
+            fit = self._shortened(
+                fit, fit.cnots - (1 if fit.cnots < _SHORT else max(2, int(spare)))
+            )
+        assert self._best is not None
+        return self._best
+
+    def _rank(self, fit: Fit) -> tuple[float, ...]:
+        is_close = fit.infidelity <= self._loss
+        return fit.cnots > self._max_cnots, not is_close, is_close * fit.cnots, fit.infidelity
+
+    def _polished(self, start: Start) -> Fit:
+        count = start.fit.cnots
+        self._effort -= (10 + count) * (1 + count * len(self._target) / 4e5)
+        steps, tolerance = (15, 1e-3) if count < _SHORT else (50, 5e-5)
+        fit = polish(*start, steps, tolerance)
+        if self._loss < fit.infidelity < 1e-3 and self._loss < 1e-5:
+            self._effort -= 10 + count
+            fit = levenberg_marquardt(fit, 12, 1e-24 if self._loss <= EXACT_LOSS else self._loss)
+        fit = with_opening_singles(fit)
+        self._best = min(self._best or fit, fit, key=self._rank)
+        return fit
+
+    def _lengthened(self, fit: Fit, pairs: int) -> Fit:
+        start = with_pairs(fit, self._edges, pairs)
+        if start is None:  # a saddle, as |0...0> is for GHZ
+            count = fit.structure.n_wires - 1
+            start = Start.at(
+                Fit(with_bricks(fit.blocks, self._edges, count, self._rng), fit.target)
+            )
+        return self._polished(start)
+
+    def _shortened(self, fit: Fit, most: int, by_single: bool = False) -> Fit | None:
+        """Return a fit of at most so many CNOTs, or ``None`` if it has too few pairs for that."""
+        while fit.cnots > most:
+            pairs = 0 if by_single else (fit.cnots - most) // 2
+            start = without_pairs(fit, pairs) if pairs else with_fewer_in_a_pair(fit, self._rng)
+            if start is None:
+                return None
+            fit, by_single = self._polished(start), False
+        return fit
+
+    def _grown(self, fit: Fit) -> Fit | None:
+        while fit.infidelity > self._loss and fit.cnots < self._max_cnots:
+            pairs = max(1, round(_GROWTH * fit.cnots / 2))
+            # Adding too many and removing the worst finds better pairs than their slopes alone.
+            spare = pairs if fit.cnots > 24 else 0
+            longer = self._lengthened(fit, pairs + spare)
+            fit = self._shortened(longer, max(fit.cnots + 1, longer.cnots - 2 * spare)) or longer
+        return self._shortened(fit, self._max_cnots)
+
+    def _exchanged(self, fit: Fit) -> Fit:
+        longer = self._lengthened(fit, int(self._rng.integers(1, 3 + fit.cnots // 30)))
+        trial = self._shortened(longer, fit.cnots, by_single=self._rng.random() < 0.7)
+        # A short circuit may get a little worse, to leave its local optimum.
+        tolerated = fit.infidelity * (1.1 if fit.cnots < _SHORT else 1.0)
+        return trial if trial and trial.infidelity < tolerated else fit

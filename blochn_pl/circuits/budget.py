@@ -1,21 +1,105 @@
-"""What a user asks of a row's circuit: its fidelity, its length and its wiring."""
+"""What a user asks of a row's circuit, and the one place that chooses how to compile it."""
 
-from typing import NamedTuple
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..fitting.moves import Edges
+from ..geometry.arrays import dtype_name
+from ..geometry.checks import check_fidelity
 from .compiled import CompiledRow
-from .compiler import compile_state
+from .compiler import Preparation, compile_state, compile_within
+from .fitted import fit_state, fit_within
+from .wiring import edges_of
+
+_MOST_REMEMBERED_AMPLITUDES = 2**12
+
+
+class OutOfReachError(ValueError):
+    """The fidelity was not reached within the CNOTs."""
 
 
 class Budget(NamedTuple):
     """Checked options. The default asks for nothing: the exact state, on any pairs of wires."""
 
     fidelity: float = 1.0
+    max_cnots: int | None = None
+    coupling_map: Edges | None = None
+
+    @classmethod
+    def checked(
+        cls, fidelity: Any, max_cnots: Any, coupling_map: Any, wires: Sequence[Any]
+    ) -> Self:
+        if max_cnots is not None:
+            if isinstance(max_cnots, bool) or not hasattr(max_cnots, "__index__") or max_cnots < 0:
+                raise ValueError(f"max_cnots must be an integer of at least 0, got {max_cnots!r}")
+            max_cnots = operator.index(max_cnots)
+        edges = None if coupling_map is None else edges_of(coupling_map, wires)
+        return cls(check_fidelity(fidelity), max_cnots, edges)
 
     def __bool__(self) -> bool:
-        return self != Budget()
+        return self != (1, None, None)
+
+    def __str__(self) -> str:
+        asked = [f"fidelity={self.fidelity}"] * (self.fidelity < 1)
+        asked += [f"max_cnots={self.max_cnots}"] * (self.max_cnots is not None)
+        return " and ".join(asked + ["this coupling_map"] * (self.coupling_map is not None))
+
+    def allows(self, row: CompiledRow) -> bool:
+        pairs = {(min(pair), max(pair)) for pair in row.cnot_wires}
+        return (
+            (self.fidelity == 1 or row.fidelity >= self.fidelity)
+            and (self.max_cnots is None or row.cnots <= self.max_cnots)
+            and (self.coupling_map is None or pairs <= set(self.coupling_map))
+        )
 
 
-def compile_row(state: np.ndarray, budget: Budget) -> CompiledRow:
-    return CompiledRow.of(compile_state(state, budget.fidelity), state)
+def _shortest(row: np.ndarray, fidelity: float, edges: Edges | None) -> Preparation:
+    return compile_state(row, fidelity) if edges is None else fit_state(row, edges, fidelity)
+
+
+def compile_row(row: np.ndarray, budget: Budget) -> CompiledRow:
+    fidelity, max_cnots, edges = budget
+    if max_cnots is None:
+        return CompiledRow.of(_shortest(row, fidelity, edges), row)
+    closest = compile_within(row, max_cnots) if edges is None else fit_within(row, edges, max_cnots)
+    reached = closest.fidelity_with(row)
+    if fidelity == 1 or reached >= fidelity + 1e-7:
+        return CompiledRow.of(closest, row)
+    # After a near miss, the search from the other side may still get there.
+    if (
+        1 - reached < 1.5 * (1 - fidelity)
+        and (other := _shortest(row, fidelity, edges)).cnots <= max_cnots
+    ):
+        return CompiledRow.of(other, row)
+    raise OutOfReachError(
+        f"fidelity={fidelity} is out of reach with max_cnots={max_cnots}: the best reached is "
+        f"{reached:.6f}"
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def _remembered(amplitudes: bytes, dtype: str, budget: Budget) -> CompiledRow:
+    return compile_row(np.frombuffer(amplitudes, dtype), budget)
+
+
+def remembered_row(row: np.ndarray, budget: Budget) -> CompiledRow:
+    """Compile the row unless that was done lately, as it is for each circuit of a gradient."""
+    if len(row) > _MOST_REMEMBERED_AMPLITUDES and budget.coupling_map is None:
+        return compile_row(row, budget)
+    return _remembered(row.tobytes(), dtype_name(row), budget)
+
+
+def naming_row(
+    compile_one: Callable[[np.ndarray, Budget], CompiledRow],
+    index: int,
+    row: np.ndarray,
+    budget: Budget,
+) -> CompiledRow:
+    try:
+        return compile_one(row, budget)
+    except OutOfReachError as error:
+        raise ValueError(f"For row {index}, {error}") from None

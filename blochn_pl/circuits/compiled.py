@@ -53,10 +53,8 @@ class CompiledRow:
 
     @classmethod
     def of(cls, circuit: Preparation, row: np.ndarray) -> Self:
-        row = row.astype(complex)
-        fidelity = abs(np.vdot(row, circuit.state)) ** 2 / np.vdot(row, row).real
-        n_wires = len(row).bit_length() - 1
-        return cls(table_of(circuit.gates), n_wires, min(1.0, float(fidelity)), circuit.state)
+        n_wires, fidelity = len(row).bit_length() - 1, circuit.fidelity_with(row)
+        return cls(table_of(circuit.gates), n_wires, fidelity, circuit.state)
 
     @property
     def state(self) -> np.ndarray:

@@ -5,8 +5,7 @@ its branches or, for complex data where that is shorter, a multiplexed gate. Pro
 fit tells exactly how much fidelity it costs, so the total is known, not estimated.
 """
 
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +28,8 @@ from .gates import Gate, parity_walk
 from .multiplexer import multiplexed_gates, needed_controls
 from .walks import Walk, cnots, ever_closer, exact_walk
 
+_LOG_ODDS_RANGE, _BISECTIONS = 14.0, 10
+
 
 class Preparation(NamedTuple):
     """Gates, and the state that they make from |0...0>, global phase included."""
@@ -39,6 +40,9 @@ class Preparation(NamedTuple):
     @property
     def cnots(self) -> int:
         return sum(gate.name == "CNOT" for gate in self.gates)
+
+    def fidelity_with(self, row: np.ndarray) -> float:
+        return min(1.0, float(abs(np.vdot(unit_rows(row), self.state)) ** 2))
 
 
 class _Stage(NamedTuple):
@@ -182,27 +186,42 @@ def _prepare(state: np.ndarray, noise: float, budget: float) -> Preparation:
     return Preparation(tuple(kept), _with_order(made, np.argsort(order).tolist()))
 
 
-@functools.lru_cache(maxsize=1024)
-def _compile(amplitudes: bytes, dtype: str, fidelity: float) -> Preparation:
-    state, noise = reverse_bits(unit_rows(np.frombuffer(amplitudes, dtype))), noise_floor(dtype)
+def without_common_phase(row: np.ndarray) -> tuple[np.ndarray, complex]:
+    """Return the unit row, made real if one phase does that, and the phase that was taken out."""
+    state, noise = unit_rows(row), noise_floor(dtype_name(row))
     phase = np.exp(1j * np.angle(state[np.argmax(np.abs(state))]))
     if np.iscomplexobj(state) and np.abs((state / phase).imag).max() <= noise:
-        state = (state / phase).real
-    else:
-        phase = 1.0
+        return (state / phase).real, phase
+    return state, 1.0
+
+
+def compile_state(row: np.ndarray, fidelity: float = 1.0) -> Preparation:
+    """Find gates whose state has at least this squared overlap with the row.
+
+    They hold at most ``2**n - n - 1`` CNOTs, between any wires.
+    """
+    check_objects(2 * len(row), "gates")
+    (state, phase), noise = without_common_phase(row), noise_floor(dtype_name(row))
     # Now and then the exact circuit is no longer than the approximate one.
-    tries = [_prepare(state, noise, budget) for budget in sorted({0.0, loss_budget(fidelity)})]
+    budgets = sorted({0.0, loss_budget(fidelity)})
+    tries = [_prepare(reverse_bits(state), noise, budget) for budget in budgets]
     gates, made = min(tries, key=lambda each: each.cnots)
     overall = [] if phase == 1 else [Gate("GlobalPhase", (0,), -float(np.angle(phase)))]
     return Preparation((*gates, *overall), reverse_bits(made) * phase)
 
 
-def compile_state(state: np.ndarray, fidelity: float = 1.0) -> Preparation:
-    """Find gates whose state has at least this squared overlap with ``state``.
-
-    They hold at most ``2**n - n - 1`` CNOTs. Recent small states are remembered, since a
-    gradient or a kernel matrix asks for the same one many times.
-    """
-    check_objects(2 * len(state), "gates")
-    build: Callable[..., Preparation] = _compile if len(state) <= 2**10 else _compile.__wrapped__
-    return build(state.tobytes(), dtype_name(state), fidelity)
+def compile_within(row: np.ndarray, max_cnots: int) -> Preparation:
+    """Find the closest circuit of at most ``max_cnots`` CNOTs, by bisecting on the fidelity."""
+    if (exact := compile_state(row)).cnots <= max_cnots:
+        return exact
+    too_long, short_enough = -_LOG_ODDS_RANGE, _LOG_ODDS_RANGE  # of the loss
+    fitting = []
+    for _ in range(_BISECTIONS):
+        middle = (too_long + short_enough) / 2
+        circuit = compile_state(row, 1 / (1 + np.exp(middle)))
+        if circuit.cnots <= max_cnots:
+            fitting.append(circuit)
+            short_enough = middle
+        else:
+            too_long = middle
+    return max(fitting or [compile_state(row, 1e-300)], key=lambda each: each.fidelity_with(row))

@@ -1,6 +1,7 @@
 """Compiled rows as a value."""
 
 import functools
+import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,12 +9,22 @@ import numpy as np
 
 from ..geometry.arrays import framework, to_numpy
 from .compiled import CompiledRow
+from .storage import read_rows, write_rows
 
 _ROUNDING = 2e-7  # a cast to float32 moves an amplitude this far at most
 
 
 class Preparations:
-    """The circuits of some rows."""
+    """The circuits of some rows, from :func:`compile_states` or :meth:`load`. They never change.
+
+    They stand wherever features do: in ``BlochNAmplitudeEmbedding`` and in the layers. A slice,
+    or an array of indices or flags, gives a batch. A single index gives one item, which is a row
+    without a batch axis, and whose ``cnots`` and ``fidelities`` are plain numbers.
+
+    >>> prepared = bn.compile_states([[1, 0, 0, 1], [1, 1, 0, 0]])
+    >>> prepared.cnots, prepared[0].states.round(3)
+    (array([1, 0]), array([0.707, 0.   , 0.   , 0.707]))
+    """
 
     def __init__(self, rows: Sequence[CompiledRow], n_wires: int, batched: bool = True) -> None:
         self._rows, self._batched = tuple(rows), batched
@@ -41,6 +52,25 @@ class Preparations:
     def shape(self) -> tuple[int, ...]:
         """The shape of :attr:`states`."""
         return (len(self._rows),) * self._batched + (2**self.n_wires,)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the circuits to a versioned ``.npz`` file, with no pickle: whole, or not at all."""
+        write_rows(path, self._rows, self.n_wires, batched=self._batched)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Preparations":
+        """Read what :meth:`save` wrote.
+
+        Raises:
+            ValueError: If the file is damaged, unfinished or of a newer format; it is named.
+        """
+        rows, stored = read_rows(path)
+        if "finished" in stored and not stored["finished"].all():
+            raise ValueError(
+                f"{path} holds only {len(rows)} of {len(stored['finished'])} rows. Finish it by "
+                "calling compile_states again, with it as checkpoint."
+            )
+        return cls(rows, int(stored["n_wires"]), bool(stored["batched"]))
 
     def __len__(self) -> int:
         if not self._batched:

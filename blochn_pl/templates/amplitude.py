@@ -11,7 +11,7 @@ from pennylane.queuing import AnnotatedQueue, QueuingManager
 from pennylane.wires import Wires
 
 from ..circuits.budget import Budget
-from ..circuits.preparations import Preparations
+from ..circuits.preparations import Preparations, as_preparations
 from ..geometry.arrays import (
     Tensor,
     constant,
@@ -21,9 +21,9 @@ from ..geometry.arrays import (
     real_dtype,
     to_numpy,
 )
-from ..geometry.checks import as_rows, check_fidelity
+from ..geometry.checks import as_rows
 from .amplitude_gates import dense_circuit, is_compiled, most_gates, short_circuit, whole_unitary
-from .features import shortened, unit_states
+from .features import check_preparations, shortened, unit_states
 from .operations import hash_by_content, plain
 from .pennylane_internals import StockClass, StockName, active_queues
 from .placement import acts_on_ground
@@ -45,7 +45,8 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=StockClass):
     zero row gives :math:`|0\dots0\rangle`.
 
     Args:
-        features: Data of shape ``(n_features,)`` or ``(batch, n_features)``.
+        features: Data of shape ``(n_features,)`` or ``(batch, n_features)``; or
+            :class:`Preparations`, whose circuits are used as they are.
         wires: The wires to prepare.
         pad_with: A value to fill rows up to ``2**len(wires)`` with; it implies ``normalize``.
         normalize: Accept rows of any norm.
@@ -55,6 +56,10 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=StockClass):
         validate_norm: With ``False``, the same as ``normalize=True``.
         on_zero: ``"raise"`` refuses an all-zero row; ``"ground"`` maps it to
             :math:`|0\dots0\rangle`.
+        coupling_map: The machine's wiring, which asks for a slower fit with every CNOT on an edge:
+            pairs of ``wires``, a networkx graph, a Qiskit ``CouplingMap``, ``"line"`` or ``"all"``.
+            The features must be fixed.
+        max_cnots: Asks for the best fidelity within this many CNOTs. The features must be fixed.
         from_ground: ``True`` says that only the action on :math:`|0\dots0\rangle` matters, and
             ``False`` that the whole unitary does. ``None`` judges by the circuit being recorded;
             with no such circuit, or with a shortened embedding, it counts as ``True``.
@@ -78,15 +83,21 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=StockClass):
         fidelity: float = 1.0,
         validate_norm: bool = True,
         on_zero: str = "raise",
+        coupling_map: Any = None,
+        max_cnots: int | None = None,
         from_ground: bool | None = None,
         id: str | None = None,
     ) -> None:
-        wires, budget = Wires(wires), Budget(check_fidelity(fidelity))
+        wires = Wires(wires)
+        budget = Budget.checked(fidelity, max_cnots, coupling_map, wires.labels)
         normalize = bool(normalize or pad_with is not None or not validate_norm)
-        state = unit_states(features, len(wires), pad_with, normalize, on_zero)
-        known = shortened(state, budget) if budget else None
-        if known:
-            state = constant(known.states, state)
+        if (known := as_preparations(features)) is not None:
+            check_preparations(known, len(wires), budget)
+            state = known.states
+        else:
+            state = unit_states(features, len(wires), pad_with, normalize, on_zero)
+            if known := shortened(state, budget):
+                state = constant(known.states, state)
         self._hyperparameters = {
             "pad_with": None,
             "normalize": normalize,
@@ -124,7 +135,7 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=StockClass):
         state = unit_states(features, len(wires), None, True, options["on_zero"])
         budget, known = Budget(*map(options.get, Budget._fields)), options["preparations"]
         known = known._find(to_numpy(state)) if known and not is_variable(state) else None
-        known = known or (shortened(state, budget) if budget else None)
+        known = known or shortened(state, budget)
         state = constant(known.states, state) if known else state
         return cls._of_unit_states(state, wires, options | {"preparations": known})
 

@@ -7,7 +7,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.wires import Wires
 
-from ..circuits.compiler import compile_state
+from ..circuits.budget import Budget, remembered_row
 from ..circuits.preparations import Preparations
 from ..geometry.arrays import Tensor, columns, is_variable, to_numpy, widen
 from ..geometry.encoding import sphere_angles
@@ -23,8 +23,9 @@ def is_compiled(state: Tensor) -> bool:
 
 def short_circuit(state: Tensor, wires: Wires, known: Preparations | None) -> list[Operator]:
     """Prepare one fixed row from |0...0>, in as few CNOTs as the compiler finds."""
-    found = known and known._find(to_numpy(state))
-    return to_operations((found._rows[0] if found else compile_state(to_numpy(state))).gates, wires)
+    row = to_numpy(state)
+    found = known and known._find(row)
+    return to_operations((found._rows[0] if found else remembered_row(row, Budget())).gates, wires)
 
 
 def _blocks(theta: Tensor, phases: Tensor | None, wires: Wires) -> list[Operator]:

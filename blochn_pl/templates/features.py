@@ -1,18 +1,22 @@
 """From the features that an amplitude embedding is given to the states that it prepares."""
 
+import contextlib
+import contextvars
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ..circuits.budget import Budget, compile_row
+from ..circuits.budget import Budget, naming_row, remembered_row
 from ..circuits.preparations import Preparations
 from ..geometry.arrays import Tensor, cast, dtype_name, is_traced, is_variable, to_numpy, widen
 from ..geometry.checks import as_rows, first_row, pad, unit_rows
 from .operations import check_one_batch_axis, plain
 
 _NORM_TOLERANCES = {"float16": 2e-3, "complex32": 2e-3, "bfloat16": 2e-2}
+_is_deferred = contextvars.ContextVar("is_deferred", default=False)
 
 
 def unit_states(
@@ -48,13 +52,37 @@ def _check_norms(rows: np.ndarray, tolerance: float) -> None:
         )
 
 
-def shortened(states: Tensor, budget: Budget) -> Preparations:
-    """Compile each of the fixed states, of shape ``(2**n,)`` or ``(batch, 2**n)``."""
+@contextlib.contextmanager
+def deferring_compilation() -> Iterator[None]:
+    """Within this, in this thread, rows stay exact and only carry their budget."""
+    token = _is_deferred.set(True)
+    try:
+        yield
+    finally:
+        _is_deferred.reset(token)
+
+
+def shortened(states: Tensor, budget: Budget) -> Preparations | None:
+    """Compile fixed states of shape ``(2**n,)`` or ``(batch, 2**n)``, if anything is asked."""
+    if not budget or _is_deferred.get():
+        return None
     if is_variable(states):
         raise ValueError(
-            f"fidelity={budget.fidelity} needs fixed features, but these are trainable or traced: "
-            "the shortened circuit has no gradient. Use fidelity=1.0, or detach the features "
-            "(requires_grad=False)."
+            f"{budget} needs fixed features, but these are trainable or traced: the shortened "
+            "circuit has no gradient. Drop the option, detach the features (requires_grad=False), "
+            "or give the layer a gradient_device."
         )
-    rows = [compile_row(row, budget) for row in np.atleast_2d(to_numpy(states))]
-    return Preparations(rows, states.shape[-1].bit_length() - 1, batched=states.ndim == 2)
+    rows = np.atleast_2d(to_numpy(states))
+    compiled = [naming_row(remembered_row, index, row, budget) for index, row in enumerate(rows)]
+    return Preparations(compiled, states.shape[-1].bit_length() - 1, batched=states.ndim == 2)
+
+
+def check_preparations(preparations: Preparations, n_wires: int, budget: Budget) -> None:
+    """Refuse circuits of another width, or that do not keep to what is asked now."""
+    if preparations.n_wires != n_wires:
+        raise ValueError(
+            f"features must be Preparations on {n_wires} wires, got {preparations.n_wires}"
+        )
+    for index, row in enumerate(preparations._rows if budget else ()):
+        if not budget.allows(row):
+            raise ValueError(f"row {index} of the Preparations was not compiled for {budget}")

@@ -31,6 +31,8 @@ def to_operations(gates: Iterable[Gate], wires: Wires) -> list[Operator]:
         *controls, target = (labels[position] for position in positions)
         if angle is None:
             operation = getattr(qml, name)(wires=[*controls, target])
+        elif name == "GlobalPhase":  # on a wire and controlled, merge_rotations takes it for a CRY
+            operation = qml.GlobalPhase(angle)
         else:
             operation = getattr(qml, name)(angle, wires=target)
             if name == "PhaseShift" and len(controls) > 1 and _needs_own_decomposition(angle):

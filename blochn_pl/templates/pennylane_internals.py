@@ -1,6 +1,7 @@
 """Every reliance on PennyLane beyond its documented interface. Each has a test that notices."""
 
 import collections
+import copy
 import types
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -62,3 +63,10 @@ def around_backward(
             return
         seen.add(node)
         nodes.extend(earlier for earlier, _ in node.next_functions)
+
+
+def with_numbered_wires(device: qml.devices.Device) -> qml.devices.Device:
+    """Return the same device, with the same connection and tracker, on the wires 0, 1, 2, ..."""
+    twin = copy.copy(device)
+    twin._wires = qml.wires.Wires(range(len(device.wires)))
+    return twin

@@ -1,0 +1,232 @@
+"""A compiled data set: as a value, in a file, in parallel, and after an interruption."""
+
+import os
+import pickle
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+from sklearn.datasets import load_digits
+from torch.testing import assert_close
+
+import blochn_pl as bn
+from blochn_pl.circuits import budget, data_sets, storage
+from blochn_pl.nn import AmplitudeEncoder, BlochNLayer, TorchLayer, batched
+from tests import oracles
+from tests.devices.stand_ins import IonQPayload
+from tests.nn.reference import assert_same_with_gradients, stock_outputs
+
+ROWS = load_digits().data[:5, 16:31]
+OPTIONS = {"fidelity": 0.95, "coupling_map": "line"}
+
+
+@pytest.fixture(scope="module")
+def prepared():
+    return bn.compile_states(ROWS, **OPTIONS)
+
+
+@pytest.fixture
+def no_compiling(prepared, monkeypatch):
+    monkeypatch.setattr(budget, "_remembered", lambda *_: pytest.fail("compiled again"))
+
+
+def test_its_figures_are_those_of_its_gates(prepared, no_compiling):
+    assert (len(prepared), prepared.states.shape) == (5, (5, 16))
+    for item, row in zip(prepared, ROWS, strict=True):
+        gates = bn.BlochNAmplitudeEmbedding(item, range(4)).decomposition()
+        assert_allclose(oracles.simulate(gates, 4), item.states, atol=1e-12)
+        assert oracles.count_cnots(gates) == item.cnots
+        assert (
+            0.95
+            <= item.fidelities
+            == pytest.approx(oracles.fidelity(item.states, np.append(row, 0)))
+        )
+
+
+def test_indexing(prepared):
+    for index in (
+        slice(1, 4),
+        [4, 0, 0],
+        np.array([2]),
+        torch.tensor([1, 3]),
+        np.arange(5) > 2,
+        -1,
+        slice(0),
+    ):
+        assert_allclose(prepared[index].states, prepared.states[index])
+    assert prepared[torch.tensor(1)] == prepared[1] != prepared[1:2]
+    with pytest.raises(IndexError):
+        prepared[5]
+    with pytest.raises(TypeError, match="One item"):
+        len(prepared[0])
+
+
+def circuit(inputs, weights):
+    bn.BlochNAmplitudeEmbedding(inputs, range(4))
+    qml.StronglyEntanglingLayers(weights, range(4))
+    return [qml.expval(qml.Z(wire)) for wire in range(4)]
+
+
+@pytest.mark.parametrize("device", ["lightning.qubit", "default.qubit"])
+def test_it_stands_wherever_features_do(prepared, no_compiling, device):
+    layer = BlochNLayer(4, qdevice=device).double()
+    qnode = qml.QNode(circuit, qml.device(device))
+    own = TorchLayer(qnode, {"weights": (2, 4, 3)})
+    inside = BlochNLayer(
+        4, encoder=torch.nn.Sequential(AmplitudeEncoder(4, **OPTIONS)), qdevice=device
+    )
+    own.weights = inside.weights = layer.weights
+    (collected,) = torch.utils.data.DataLoader(prepared, batch_size=5, collate_fn=list)
+    for model in (
+        layer,
+        own,
+        inside,
+        lambda rows: torch.stack(batched(qnode)(rows, layer.weights), -1),
+    ):
+        expected = stock_outputs(layer, torch.tensor(prepared.states))
+        assert_close(model(prepared[2]), expected[2])
+        assert_close(model(collected), expected)
+        assert_same_with_gradients(model(prepared), expected, [layer.weights])
+
+
+def test_hardware_gets_its_circuits(prepared, no_compiling):
+    device = IonQPayload(4)
+    BlochNLayer(4, ansatz=None, qdevice=device, shots=5)(prepared)
+    assert [sum(gate["gate"] == "cnot" for gate in each) for each in device.sent] == list(
+        prepared.cnots
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"wires": range(3)}, "on 3 wires, got 4"),
+        ({"wires": range(4), "max_cnots": 0}, "row 0 .*max_cnots=0"),
+        ({"wires": range(4), "fidelity": 0.99999}, "not compiled for fidelity"),
+        ({"wires": range(4), "coupling_map": [(0, 3), (3, 1), (0, 2)]}, "this coupling_map"),
+    ],
+)
+def test_circuits_that_do_not_fit_are_refused(prepared, options, message):
+    with pytest.raises(ValueError, match=message):
+        bn.BlochNAmplitudeEmbedding(prepared, **options)
+
+
+def test_saving_and_loading(prepared, tmp_path, rng):
+    others = bn.compile_states([oracles.random_state(rng, 2), [1, 0, 0, 0], [-1, 0, 0, 0]])
+    for each in (prepared, prepared[3], prepared[:0], others):
+        each.save(tmp_path / "rows")
+        for same in (bn.Preparations.load(tmp_path / "rows"), pickle.loads(pickle.dumps(each))):
+            assert same == each
+            assert_allclose(same.states, each.states)
+            assert_allclose(same.fidelities, each.fidelities)
+    assert os.listdir(tmp_path) == ["rows"]
+
+
+def test_format_1_opens():
+    stored = bn.Preparations.load(Path(__file__).parents[1] / "fixtures/preparations_1.npz")
+    assert stored.cnots.tolist() == [2, 0]
+    assert_allclose(
+        stored.states, oracles.unit(np.array([[1, 0, 0, 0, 0, 0, 0, 1j], np.ones(8)])), atol=1e-12
+    )
+
+
+def test_a_failed_save_leaves_the_earlier_file(prepared, tmp_path, monkeypatch):
+    prepared.save(tmp_path / "rows.npz")
+    monkeypatch.setattr(os, "fsync", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        prepared[:1].save(tmp_path / "rows.npz")
+    assert bn.Preparations.load(tmp_path / "rows.npz") == prepared
+    assert os.listdir(tmp_path) == ["rows.npz"]
+
+
+def test_a_damaged_file_is_refused_by_name_or_unchanged(prepared, tmp_path, rng):
+    path = tmp_path / "rows.npz"
+    prepared.save(path)
+    whole, refusals = path.read_bytes(), []
+    flipped = [
+        whole[:i] + bytes([whole[i] ^ 8]) + whole[i + 1 :]
+        for i in rng.integers(len(whole), size=150)
+    ]
+    for content in [b"", b"text", whole[:-30], pickle.dumps(prepared), *flipped]:
+        path.write_bytes(content)
+        try:
+            assert bn.Preparations.load(path) == prepared  # the byte was of no account
+        except ValueError as error:
+            refusals.append(str(error))
+    assert len(refusals) > 50
+    assert all("rows.npz is damaged" in each for each in refusals)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"version": 2}, "has format version 2"),
+        ({"n_wires": 2}, "is damaged"),
+        ({"format": "x"}, "is damaged"),
+    ],
+)
+def test_a_newer_or_inconsistent_file_is_refused(prepared, tmp_path, changes, message):
+    storage.write_rows(tmp_path / "rows.npz", prepared._rows, 4, batched=True)
+    np.savez(tmp_path / "rows.npz", **dict(np.load(tmp_path / "rows.npz")) | changes)
+    with pytest.raises(ValueError, match=rf"rows\.npz {message}"):
+        bn.Preparations.load(tmp_path / "rows.npz")
+
+
+def test_processes_and_a_dask_cluster_give_the_same(prepared):
+    assert bn.compile_states(ROWS, n_jobs=2, **OPTIONS) == prepared
+    settings = {
+        "n_workers": 1,
+        "threads_per_worker": 2,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**settings) as cluster, Client(cluster) as client:
+        with joblib.parallel_config(backend="dask"):
+            assert bn.compile_states(ROWS, n_jobs=-1, **OPTIONS) == prepared
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+
+
+@pytest.mark.parametrize("bad", [np.nan, 0])
+def test_a_bad_row_is_named_before_any_work(monkeypatch, bad):
+    monkeypatch.setattr(data_sets, "compile_row", lambda *_: pytest.fail("started"))
+    with pytest.raises(ValueError, match="row 5"):
+        bn.compile_states([*ROWS, np.full(15, bad)])
+
+
+@pytest.mark.parametrize("with_file", [False, True])
+def test_an_interrupted_run_goes_on(prepared, tmp_path, monkeypatch, with_file):
+    calls, path = [], tmp_path / "rows.npz" if with_file else None
+
+    def interrupted_once(*arguments):
+        calls.append(None)
+        if len(calls) == 4:
+            raise KeyboardInterrupt
+        return budget.compile_row(*arguments)
+
+    monkeypatch.setattr(data_sets, "compile_row", interrupted_once)
+    with pytest.raises(KeyboardInterrupt, match="3 of 5 rows were finished"):
+        bn.compile_states(ROWS, checkpoint=path, **OPTIONS)
+    if with_file:
+        data_sets._interrupted.clear()  # as in a new process
+        with pytest.raises(ValueError, match="only 3 of 5 rows"):
+            bn.Preparations.load(path)
+        with pytest.raises(ValueError, match="not a checkpoint of these rows"):
+            bn.compile_states(ROWS, checkpoint=path)
+    assert bn.compile_states(ROWS, checkpoint=path, **OPTIONS) == prepared
+    assert len(calls) == 6
+    assert not with_file or bn.Preparations.load(path) == prepared
+
+
+def test_a_progress_bar(monkeypatch, capsys):
+    bar = data_sets.tqdm
+    monkeypatch.setattr(
+        data_sets, "tqdm", lambda *given, **more: bar(*given, **more | {"delay": 0})
+    )
+    for progress in (True, False):
+        bn.compile_states(ROWS, progress=progress)
+        assert ("5/5" in capsys.readouterr().err) == progress

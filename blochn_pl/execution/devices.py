@@ -2,12 +2,14 @@
 
 import contextlib
 import copy
-from typing import Any
+import warnings
+from typing import Any, NoReturn
 
 import pennylane as qml
 from pennylane.devices import Device
 
 from .lightning_internals import without_state
+from .quirks import is_transformed
 
 # Without set wires, these have room for deferred measurements and work wires.
 _GROWING = (
@@ -16,6 +18,16 @@ _GROWING = (
     "lightning.gpu",
     "default.qubit",
     "default.mixed",
+)
+_WITHOUT_SECRETS = (
+    "pennylane.devices.",
+    "pennylane_lightning.",
+    "pennylane_qiskit.aer.",
+    "braket.pennylane_plugin.braket_device.BraketLocalQubitDevice",
+)
+_ATTACH = (
+    "Attach one with `layer.qdevice = device` on a BlochNLayer, or `layer.device = device` on a "
+    "TorchLayer or a batched QNode."
 )
 
 
@@ -40,6 +52,40 @@ def copied(device: Any, memo: dict[int, Any]) -> Any:
     return device
 
 
-def saved(device: Any) -> Any:
-    """Return what a pickle keeps of a device."""
-    return without_state(device)
+class DetachedDevice(Device):
+    """Stands where a device was left out of a saved layer, until one is attached again."""
+
+    def __init__(self, name: str, wires: list[Any] | None) -> None:
+        super().__init__(wires=wires)
+        self._missing = name
+
+    name = property(lambda self: self._missing)
+
+    def refuse(self) -> NoReturn:
+        raise RuntimeError(
+            f"This layer was saved without its device {self._missing}, which could hold "
+            f"credentials. {_ATTACH}"
+        )
+
+    def execute(self, circuits: Any, execution_config: Any = None) -> Any:
+        self.refuse()
+
+
+def saved(device: Device) -> Any:
+    """Return a known local simulator as it is, and of any other device its name and wires alone."""
+    kind = type(getattr(device, "target_device", device))
+    if f"{kind.__module__}.{kind.__qualname__}".startswith(_WITHOUT_SECRETS) and not is_transformed(
+        device
+    ):
+        return without_state(device)
+    if not isinstance(device, DetachedDevice):
+        warnings.warn(
+            f"The device {device.name} is not saved with the layer, as it could hold credentials. "
+            f"After loading: {_ATTACH}",
+            stacklevel=2,
+        )
+    return device.name, None if device.wires is None else list(device.wires)
+
+
+def restored(stored: Any) -> Device:
+    return DetachedDevice(*stored) if isinstance(stored, tuple) else stored

@@ -1,123 +1,168 @@
-"""The one place that chooses how a batch is run."""
+"""The engine under every torch module: a batched tape and a device in, tensors out."""
 
+import contextlib
 import warnings
-from collections.abc import Mapping
-from types import MappingProxyType
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
-import pennylane as qml
 import torch
 from pennylane.devices import Device
-from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
 
-from ..geometry.checks import check_not_jit_tracing
+from ..geometry.spheres import check_count
+from ..templates.features import deferring_compilation
 from .backprop import run_backprop
-from .lightning_internals import uses_mpi
-from .limits import check_no_channels
+from .cost import Cost, CountingRoutes
+from .devices import as_device, copied, restored, saved
+from .gradient_device import for_the_simulator, with_gradients_of, with_short_circuits
 from .locking import exclusive
-from .per_row import run_circuits, split_rows, tensors_of
-from .proxy import Proxy
-from .quirks import broadcasts, is_lightning, is_pennylanes_own, is_transformed, settled_method
-from .stacked.lowering import NotStackableError
+from .per_row import mark_trainable, needs_gradient, run_circuits, split_rows
+from .quirks import is_local_simulator, is_pennylanes_own
+from .routes import Setup, dispatch
 from .stacked.registers import Simulator
 from .stacked.route import run_stacked
+from .submission import FailedSteps, Step, Submitter
+
+_MANY_CIRCUITS = 1000
 
 
-class Setup(NamedTuple):
-    """How a tape is to be run: a QNode's settings, without its function."""
-
-    device: Device
-    diff_method: Any = "best"
-    options: Mapping[str, Any] = MappingProxyType({})  # for qml.execute
-    transforms: qml.CompilePipeline | None = None
-
-
-def obstacle_to_stacking(tape: QuantumScript, setup: Setup) -> str | None:
-    """Return why the rows cannot run as one state and what to do about it, or ``None``."""
-    device, method = setup.device, setup.diff_method
-    if tape.shots:
-        return "each row needs its own shots. Train without shots, and sample afterwards"
-    if method not in ("best", "adjoint", None):
-        return f'diff_method={method!r} takes no batch. Use "best"'
-    if broadcasts(device):
-        return 'its adjoint method takes no batch. Use diff_method="best", or "lightning.qubit"'
-    if not is_lightning(device):
-        return 'it takes no batch. Use "lightning.qubit"'
-    if is_transformed(device):
-        return "a transform is attached to it. Apply that transform to the QNode instead"
-    if uses_mpi(device):
-        return "its state is spread over MPI ranks. Without mpi=True the batch runs whole"
-    return None
+def _transformed(tape: QuantumScript, setup: Setup) -> tuple[Sequence[QuantumScript], Any]:
+    """Apply the QNode's own transforms; return the tapes, and what joins their results."""
+    if not setup.transforms:
+        return [tape], tuple
+    mark_trainable(tape)
+    return setup.transforms((tape,))
 
 
 class Engine:
-    """Runs tapes, and remembers the route of the last one. It holds nothing worth saving."""
+    """Runs tapes. It remembers the last route, its warnings, and the results of failed steps."""
 
-    def __init__(self) -> None:
+    def __init__(self, gradient_device: Any = None, circuits_per_job: int | None = None) -> None:
         self.route: str | None = None
         self._simulator: Simulator | None = None
-        self._has_warned = False
+        self._failed, self._has_warned_of_rows = FailedSteps(), False
+        self._counted: set[Any] | None = set()  # the kinds of step so far; None after a warning
+        self._helper: Engine | None = None  # runs the gradient device
+        self.set_gradient_device(restored(gradient_device))
+        self.set_circuits_per_job(circuits_per_job)
+
+    def set_gradient_device(self, choice: Any) -> None:
+        device = None if choice is None else as_device(choice, "gradient_device", None)
+        if device is not None and not is_pennylanes_own(device):
+            raise ValueError(
+                "gradient_device must be one of PennyLane's simulators, such as lightning.qubit; "
+                f"got {device.name}"
+            )
+        self.gradient_device = device
+        self._gradient_name = choice if isinstance(choice, str) else None
+
+    def set_circuits_per_job(self, count: int | None) -> None:
+        self.circuits_per_job = None if count is None else check_count(count, "circuits_per_job")
+
+    def settings(self) -> dict[str, Any]:
+        """Return the constructor's arguments, fit to be pickled."""
+        device = self._gradient_name or (self.gradient_device and saved(self.gradient_device))
+        return {"gradient_device": device, "circuits_per_job": self.circuits_per_job}
+
+    def copy(self, memo: dict[int, Any]) -> "Engine":
+        twin = Engine(copied(self.gradient_device, memo), self.circuits_per_job)
+        twin._gradient_name = self._gradient_name
+        return twin
+
+    def recording(self) -> contextlib.AbstractContextManager[None]:
+        """Return the context in which to embed the features for this engine."""
+        return deferring_compilation() if self.gradient_device else contextlib.nullcontext()
 
     def run(self, tape: QuantumScript, setup: Setup) -> Any:
         """Return the tape's result as ``qml.execute`` would, in tensors."""
-        check_not_jit_tracing("a quantum circuit")
+        if self.gradient_device is None:
+            return self._run(tape, setup)
+        simulated = None
         with exclusive():
-            if not setup.transforms:
-                return self._run_one(tape, setup)
-            parameters = tape.get_parameters(trainable_only=False)
-            tape.trainable_params = sorted(qml.math.get_trainable_indices(parameters))
-            tapes, join = setup.transforms((tape,))
-            return join(tuple(self._run_one(each, setup) for each in tapes))[0]
+            if needs_gradient(tape):  # first, so that any error comes before the bill
+                self._helper = self._helper or Engine()
+                simulator = Setup(self.gradient_device, transforms=setup.transforms)
+                simulated = self._helper.run(for_the_simulator(tape, setup.device), simulator)
+            short = with_short_circuits(tape)
+        with torch.no_grad():
+            values = self._run(short, setup)
+        if simulated is None:
+            return values
+        return with_gradients_of(simulated, values, tape.shots.has_partitioned_shots)
 
-    def _run_one(self, tape: QuantumScript, setup: Setup) -> Any:
-        obstacle = obstacle_to_stacking(tape, setup)
-        if obstacle is None:
-            try:
-                result, self.route = run_stacked(tape, self._simulator_for(setup.device))
-                return result
-            except NotStackableError as reason:
-                obstacle = str(reason)
-        if tape.batch_size == 0:
-            return _no_rows(tape, setup.device)
-        method = settled_method(tape, setup.device, setup.diff_method)
-        if method == "backprop":
-            self.route = "backprop"
-            return run_backprop(tape, setup.device, dict(setup.options))
-        return self._run_rows(tape, setup._replace(diff_method=method), obstacle)
+    def cost(self, tape: QuantumScript, setup: Setup) -> Cost:
+        """Count what :meth:`run` and its backward pass would send to ``setup.device``."""
+        if self.gradient_device is None:
+            return self._count(tape, setup)
+        with exclusive():
+            short = with_short_circuits(tape)
+        with torch.no_grad():
+            return self._count(short, setup)
 
-    def _simulator_for(self, device: Device) -> Simulator:
+    def _run(self, tape: QuantumScript, setup: Setup) -> Any:
+        if not is_local_simulator(setup.device):
+            self._warn_if_costly(tape, setup)
+        step = Step(setup.device, self._failed)
+        with exclusive(), step.attempt():
+            tapes, join = _transformed(tape, setup)
+            routes = _RealRoutes(self, step)
+            return join(tuple(dispatch(each, setup, routes) for each in tapes))[0]
+
+    def _count(self, tape: QuantumScript, setup: Setup) -> Cost:
+        routes = CountingRoutes(self.simulator_for)
+        with exclusive():
+            for each in _transformed(tape, setup)[0]:
+                dispatch(each, setup, routes)
+        return routes.total()  # outside the lock, as torch may go back on another thread
+
+    def _warn_if_costly(self, tape: QuantumScript, setup: Setup) -> None:
+        kind = tape.batch_size, needs_gradient(tape), setup.device.name
+        if self._counted is None or kind in self._counted:
+            return
+        cost = self._count(tape, setup)
+        if cost.circuits >= _MANY_CIRCUITS:
+            cheaper = (
+                'With gradient_device="lightning.qubit" only the forward circuits are sent. Inputs '
+                "that need no gradient, or a smaller batch, also cost less."
+            )
+            warnings.warn(
+                f"This step will send {cost.circuits:,} circuits and {cost.shots:,} shots to "
+                f"{setup.device.name}. {cheaper if kind[1] else 'A smaller batch costs less.'} "
+                "cost(inputs) counts a step without sending it.",
+                stacklevel=2,
+            )
+        self._counted = None if cost.circuits >= _MANY_CIRCUITS else self._counted | {kind}
+
+    def simulator_for(self, device: Device) -> Simulator:
         if self._simulator is None or self._simulator.device is not device:
             self._simulator = Simulator(device)
         return self._simulator
 
-    def _run_rows(self, tape: QuantumScript, setup: Setup, obstacle: str) -> Any:
-        device, method, options = setup.device, setup.diff_method, dict(setup.options)
-        if is_lightning(device):
-            check_no_channels(tape.operations)
-        if not (torch.is_grad_enabled() and any(each.requires_grad for each in tensors_of(tape))):
-            method, options = None, options | {"device_vjp": False, "grad_on_execution": "best"}
-        tapes, join = split_rows(tape, device, method)
-        self.route = "per-row" if tapes[0].batch_size is None else "broadcast"
-        if len(tapes) > 1 and is_pennylanes_own(device) and not self._has_warned:
-            self._has_warned = True
+    def warn_of_rows(self, device: Device, obstacle: str) -> None:
+        if is_pennylanes_own(device) and not self._has_warned_of_rows:
+            self._has_warned_of_rows = True
             warnings.warn(
                 f"{device.name} runs this batch row by row, which is far slower: {obstacle}.",
                 stacklevel=2,
             )
-        return join(run_circuits(tapes, Proxy(device), method, options))
 
 
-def _no_rows(tape: QuantumScript, device: Device) -> Any:
-    """Return the empty result, tied to the graph so that gradients are zero, not missing."""
-    zero = sum((each.real.sum().cpu() * 0 for each in tensors_of(tape)), torch.zeros(()))
-    results = []
-    for shots in tape.shots or [None]:
-        own = []
-        for measurement in tape.measurements:
-            shape = measurement.shape(shots, len(device.wires or tape.wires))
-            is_density = device.name == "default.mixed" and type(measurement) is StateMP
-            dtype = torch.complex128 if measurement.numeric_type is complex else torch.float64
-            own.append(torch.zeros(0, *shape * (1 + is_density), dtype=dtype) + zero)
-        results.append(own[0] if len(own) == 1 else tuple(own))
-    return tuple(results) if tape.shots.has_partitioned_shots else results[0]
+class _RealRoutes:
+    def __init__(self, engine: Engine, step: Step) -> None:
+        self._engine, self._step = engine, step
+
+    def stacked(self, tape: QuantumScript, device: Device) -> Any:
+        result, self._engine.route = run_stacked(tape, self._engine.simulator_for(device))
+        return result
+
+    def backprop(self, tape: QuantumScript, setup: Setup) -> Any:
+        self._engine.route = "backprop"
+        return run_backprop(tape, setup.device, dict(setup.options))
+
+    def by_rows(self, tape: QuantumScript, setup: Setup, obstacle: str) -> Any:
+        tapes, join = split_rows(tape, setup.device, setup.diff_method)
+        self._engine.route = "per-row" if tapes[0].batch_size is None else "broadcast"
+        if len(tapes) > 1:
+            self._engine.warn_of_rows(setup.device, obstacle)
+        submitter = Submitter(setup.device, self._step, self._engine.circuits_per_job)
+        return join(run_circuits(tapes, submitter, setup.diff_method, dict(setup.options)))

@@ -19,6 +19,15 @@ def tensors_of(tape: QuantumScript) -> list[torch.Tensor]:
     return list(filter(torch.is_tensor, tape.get_parameters(trainable_only=False)))
 
 
+def needs_gradient(tape: QuantumScript) -> bool:
+    return torch.is_grad_enabled() and any(each.requires_grad for each in tensors_of(tape))
+
+
+def mark_trainable(tape: QuantumScript) -> None:
+    parameters = tape.get_parameters(trainable_only=False)
+    tape.trainable_params = sorted(qml.math.get_trainable_indices(parameters))
+
+
 def must_split(tape: QuantumScript, device: qml.devices.Device, method: Any) -> bool:
     """Tell whether the batch needs a circuit for each row; gradient rules take no batch."""
     if not broadcasts(device) or method == "adjoint" or (method == "best" and not tape.shots):
@@ -46,17 +55,18 @@ def run_circuits(
     """Run the circuits as one batch, and return their results as tensors."""
     rewritten = [with_safe_measurements(tape, device.device, method) for tape in tapes]
     for tape, _ in rewritten:
-        parameters = tape.get_parameters(trainable_only=False)
-        tape.trainable_params = sorted(qml.math.get_trainable_indices(parameters))
+        mark_trainable(tape)
     results = qml.execute([tape for tape, _ in rewritten], device, method, "torch", **options)
 
     def backward(compute: Callable[[], Any], cotangents: Any) -> Any:
         if options.get("max_diff", 1) == 1:
             check_first_order("per-row", leaves(cotangents))
-        with exclusive():
+        with exclusive(), device.going_back():
             return compute()
 
-    around_backward(filter(torch.is_tensor, leaves(results)), backward)
+    if any(tape.trainable_params for tape, _ in rewritten) and method is not None:
+        around_backward(filter(torch.is_tensor, leaves(results)), backward)
+        device.expect_backward()
     return [
         as_tensors(finish(result)) for result, (_, finish) in zip(results, rewritten, strict=True)
     ]

@@ -1,5 +1,6 @@
 """A device that stands between PennyLane's execution and the user's device."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,13 @@ class Proxy(Device):
 
     def supports_vjp(self, execution_config: Any = None, circuit: Any = None) -> bool:
         return self.device.supports_vjp(execution_config, circuit)
+
+    def expect_backward(self) -> None:
+        """Note that the circuits just run have a backward pass to come."""
+
+    def going_back(self) -> contextlib.AbstractContextManager[None]:
+        """Return the context of that pass."""
+        return contextlib.nullcontext()
 
     def call(self, method: str, circuits: Any, *arguments: Any) -> Any:
         """Run one of the device's methods; the last argument is the configuration."""

@@ -7,9 +7,11 @@ import pennylane as qml
 import torch
 from pennylane import measurements as kinds
 from pennylane.devices import Device, ExecutionConfig
+from pennylane.devices.preprocess import validate_device_wires
 from pennylane.tape import QuantumScript
 
 from ..geometry.arrays import is_variable
+from ..templates.pennylane_internals import with_numbered_wires
 from ..templates.placement import on_fresh_wires
 from .embeddings import is_taken_as_given, placed, with_embedding
 from .lightning_internals import kokkos_execution_space
@@ -25,6 +27,7 @@ from .rewrites import (
 Finish = Callable[[Any], Any]  # from a rewritten tape's result to that of the original
 
 _LIGHTNING = ("lightning.qubit", "lightning.kokkos", "lightning.gpu", "lightning.amdgpu")
+_LOCAL_PLUGINS = ("qiskit.aer", "qiskit.basicsim", "cirq.", "braket.local", "qulacs.", "qrack.")
 _BACKPROP = ExecutionConfig(gradient_method="backprop")
 _HOST_SPACES = ("Serial", "OpenMP", "Threads", "HPX")
 
@@ -36,6 +39,40 @@ def is_lightning(device: Device) -> bool:
 
 def is_pennylanes_own(device: Device) -> bool:
     return device.name.startswith(("default.", "lightning.", "reference.", "null."))
+
+
+def is_local_simulator(device: Device) -> bool:
+    return is_pennylanes_own(device) or device.name.startswith(_LOCAL_PLUGINS)
+
+
+def _is_ibm_runtime(device: Device) -> bool:
+    return any(
+        kind.__name__ == "RemoteDevice" and "qiskit" in kind.__module__
+        for kind in type(device).__mro__
+    )
+
+
+def circuits_per_job(device: Device) -> int:
+    """Return how many circuits to hand over at once. If any of them fails, all are lost."""
+    if device.name.startswith("ionq."):  # one job, of reportedly 5,000 circuits at most
+        return 4000
+    is_serial_braket = device.name.startswith("braket.aws") and not getattr(
+        device, "parallel", False
+    )
+    return 1 if _is_ibm_runtime(device) or is_serial_braket else 100  # those send one at a time
+
+
+def with_wires_in_order(tape: QuantumScript, device: Device) -> tuple[QuantumScript, Device]:
+    """``qiskit.remote`` and ``default.tensor`` take labels for positions in some places only."""
+    wires, confuses_them = (
+        list(device.wires or ()),
+        _is_ibm_runtime(device) or device.name == "default.tensor",
+    )
+    if not confuses_them or wires == list(range(len(wires))):
+        return tape, device
+    (tape,), _ = validate_device_wires(tape, device.wires, name=device.name)
+    (tape,), _ = qml.map_wires(tape, {wire: index for index, wire in enumerate(device.wires)})
+    return tape, with_numbered_wires(device)
 
 
 def is_transformed(device: Device) -> bool:

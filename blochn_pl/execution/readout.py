@@ -67,22 +67,17 @@ def _marginal(probabilities: torch.Tensor, positions: list[int]) -> torch.Tensor
     return with_last(probabilities, positions)[0].sum(1)
 
 
-def _sparse_tensor(matrix: Any) -> torch.Tensor:
-    matrix = scipy.sparse.coo_matrix(matrix, dtype=complex)
-    indices = torch.from_numpy(np.array([matrix.row, matrix.col], dtype=np.int64))
-    return torch.sparse_coo_tensor(indices, matrix.data, matrix.shape, check_invariants=False)
-
-
 @functools.lru_cache(maxsize=64)
 def _pauli_matrix(terms: tuple[Any, ...], wires: tuple[Any, ...]) -> scipy.sparse.coo_matrix:
     return qml.pauli.PauliSentence(dict(terms)).to_mat(wires, format="csr").tocoo()
 
 
 def _times_sparse(matrix: Any, states: torch.Tensor) -> torch.Tensor:
-    columns = states.flatten(0, -2).T.contiguous()
-    return torch.sparse.mm(_sparse_tensor(matrix).to(states.device), columns).T.reshape(
-        states.shape
-    )
+    matrix = scipy.sparse.coo_matrix(matrix, dtype=complex)
+    indices = torch.from_numpy(np.array([matrix.row, matrix.col], dtype=np.int64))
+    sparse = torch.sparse_coo_tensor(indices, matrix.data, matrix.shape, check_invariants=False)
+    columns = states.flatten(0, -2).T.contiguous().cpu()
+    return torch.sparse.mm(sparse, columns).T.reshape(states.shape).to(states.device)
 
 
 def apply_observable(

@@ -10,16 +10,19 @@ import torch
 from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
 
-from ..execution.devices import copied
-from ..execution.engine import Engine, Setup
+from ..execution.cost import Cost
+from ..execution.devices import as_device, copied
+from ..execution.engine import Engine
 from ..execution.locking import exclusive
 from ..execution.results import map_leaves
+from ..execution.routes import Setup
 from ..geometry.checks import check_not_jit_tracing
+from .engine_owner import EngineOwner
 from .qnodes import restored, stored, with_device
 from .saving import pop_version, versioned
 
 
-class batched:
+class batched(EngineOwner):
     """Run a torch QNode on a whole batch at once. Call the result with the QNode's own arguments.
 
     The QNode's device, shots, transforms and ``diff_method`` are honoured. Its amplitude
@@ -28,6 +31,10 @@ class batched:
 
     Args:
         qnode: A QNode. On a Lightning device, its batch runs as one state.
+        gradient_device: A simulator or its name. Values then come from the device, and gradients
+            from the simulator: those of the exact embedding, with no noise and no shots.
+        circuits_per_job: The most circuits to hand to the device at once. The default suits
+            the device.
 
     >>> @batched
     ... @qml.qnode(qml.device("lightning.qubit"))
@@ -39,21 +46,42 @@ class batched:
     (tensor([0.6400, 1.0000], dtype=torch.float64), 'stacked')
     """
 
-    def __init__(self, qnode: qml.QNode) -> None:
+    def __init__(
+        self, qnode: qml.QNode, *, gradient_device: Any = None, circuits_per_job: int | None = None
+    ) -> None:
+        self.qnode, self._engine = qnode, Engine(gradient_device, circuits_per_job)
+
+    @property
+    def qnode(self) -> qml.QNode:
+        """The QNode. It can be set, say to the same one with shots."""
+        return self._qnode
+
+    @qnode.setter
+    def qnode(self, qnode: qml.QNode) -> None:
         if not isinstance(qnode, qml.QNode):
             raise TypeError(f"qnode must be a QNode, got {qnode!r}")
         if qnode.interface not in ("auto", "torch"):
             raise ValueError(f'qnode must have the interface "torch", got {qnode.interface!r}')
-        self._start(qnode)
-
-    def _start(self, qnode: qml.QNode) -> None:
         functools.update_wrapper(self, qnode.func, updated=())
-        self.qnode, self._engine = qnode, Engine()
+        self._qnode = qnode
 
     @property
-    def route(self) -> str | None:
-        """How the last batch ran, such as ``"stacked"``; ``None`` before the first."""
-        return self._engine.route
+    def device(self) -> qml.devices.Device:
+        """The QNode's device. Setting it leaves the QNode that was given as it is."""
+        return self.qnode.device
+
+    @device.setter
+    def device(self, device: Any) -> None:
+        wires = self.device.wires
+        self.qnode = with_device(self.qnode, as_device(device, "device", wires and len(wires)))
+
+    def cost(self, *args: Any, **kwargs: Any) -> Cost:
+        """Count what one step with these arguments would send to the device, and send nothing.
+
+        The step includes the backward pass to whatever requires gradients, unless under
+        ``torch.no_grad()``. The result has ``circuits``, ``shots`` and ``cnots``.
+        """
+        return self._engine.cost(self._record(args, kwargs)[0], self._setup())
 
     @torch.compiler.disable
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -80,7 +108,7 @@ class batched:
         shots = self.qnode.shots
         if "shots" in kwargs and "shots" not in inspect.signature(self.qnode.func).parameters:
             shots = kwargs.pop("shots")
-        with exclusive():
+        with exclusive(), self._engine.recording():
             with qml.queuing.AnnotatedQueue() as queue:
                 output = self.qnode.func(*args, **kwargs)
             tape = QuantumScript.from_queue(queue, shots)
@@ -94,15 +122,15 @@ class batched:
         qnode = with_device(self.qnode, copied(self.qnode.device, memo))
         if inspect.ismethod(qnode.func) and id(qnode.func.__self__) in memo:
             qnode.func = copy.deepcopy(qnode.func, memo)  # a model's own method follows its copy
-        twin._start(qnode)
+        twin.qnode, twin._engine = qnode, self._engine.copy(memo)
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return versioned({"qnode": stored(self.qnode)})
+        return versioned({"qnode": stored(self.qnode), "engine": self._engine.settings()})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         pop_version(state, self)
-        self._start(restored(state["qnode"]))
+        self.qnode, self._engine = restored(state["qnode"]), Engine(**state["engine"])
 
 
 def _moved(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:

@@ -12,22 +12,25 @@ from pennylane.measurements import Shots
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..execution.devices import as_device, copied, saved
-from ..execution.engine import Engine, Setup
+from ..execution.cost import Cost
+from ..execution.devices import as_device, copied, restored, saved
+from ..execution.engine import Engine
 from ..execution.limits import USE_BACKPROP
 from ..execution.locking import exclusive
 from ..execution.quirks import broadcasts
+from ..execution.routes import Setup
 from ..geometry.checks import check_finite, check_not_jit_tracing, check_option
 from ..geometry.spheres import check_count
 from .amplitude_encoder import AmplitudeEncoder
 from .checkpoint import SphereModule
 from .encoded import Amplitudes, SphereAngles, encoded
+from .engine_owner import EngineOwner
 from .readouts import check_readout, joined, measurements_of
 
 _DIFF_METHODS = ("best", "backprop", "adjoint", "parameter-shift", "finite-diff", "spsa", "device")
 
 
-class BlochNLayer(SphereModule):
+class BlochNLayer(EngineOwner, SphereModule):
     """Embed each row of ``(..., features)``, apply an ansatz, and read out ``(..., outputs)``.
 
     Gradients reach the inputs, the encoder and ``weights``. The output has the wider of the
@@ -46,6 +49,10 @@ class BlochNLayer(SphereModule):
         shots: The number of samples for each circuit; ``None`` for the device's own, which is
             usually exact results. A list gives a result for each number, along a new first axis.
         diff_method: As for a QNode.
+        gradient_device: A simulator or its name. Values then come from the device, and gradients
+            from the simulator: those of the exact embedding, with no noise and no shots.
+        circuits_per_job: The most circuits to hand to the device at once. The default suits
+            the device.
 
     Attributes:
         weights: The ansatz's parameter, drawn from [0, 2 pi); ``None`` without an ansatz.
@@ -66,6 +73,8 @@ class BlochNLayer(SphereModule):
         qdevice: Any = "lightning.qubit",
         shots: int | Sequence[int] | None = None,
         diff_method: Any = "best",
+        gradient_device: Any = None,
+        circuits_per_job: int | None = None,
     ) -> None:
         super().__init__(n_wires)
         self.encoder = AmplitudeEncoder(n_wires) if encoder is None else encoder
@@ -75,7 +84,7 @@ class BlochNLayer(SphereModule):
             check_option(diff_method, "diff_method", _DIFF_METHODS)
         self.ansatz, self._diff_method = ansatz, diff_method
         self._readout = check_readout(readout, self.n_wires)
-        self._engine = Engine()
+        self._engine = Engine(gradient_device, circuits_per_job)
         self.qdevice = qdevice
         self.shots = (list(self.qdevice.shots) or None) if shots is None else shots
         shape = _weight_shape(ansatz, weight_shape, self.n_wires)
@@ -97,11 +106,6 @@ class BlochNLayer(SphereModule):
             raise ValueError(f"qdevice must have {expected.format(self.n_wires)}, got {len(wires)}")
         self._device, self._wires = device, tuple(wires[: self.n_wires])
         self._device_name = choice if isinstance(choice, str) else None
-
-    @property
-    def route(self) -> str | None:
-        """How the last batch ran, such as ``"stacked"``; ``None`` before the first."""
-        return self._engine.route
 
     @property
     def shots(self) -> int | tuple[int, ...] | None:
@@ -130,7 +134,7 @@ class BlochNLayer(SphereModule):
 
     @torch.compiler.disable
     def forward(self, features: Any = None) -> torch.Tensor:
-        check_not_jit_tracing("BlochNLayer")
+        """Map features of shape ``(..., n_features)``, or ``Preparations``, to the readout."""
         data = self._encode(features)
         result = self._engine.run(self._record(data), Setup(self._device, self._diff_method))
         like, dtype = data.first_tensor, self._output_dtype(features, data.dtype)
@@ -147,12 +151,23 @@ class BlochNLayer(SphereModule):
             else shaped(result)
         )
 
+    def cost(self, inputs: Any = None) -> Cost:
+        """Count what one step on these inputs would send to the device, and send nothing.
+
+        The step includes the backward pass to whatever requires gradients, unless under
+        ``torch.no_grad()``. The result has ``circuits``, ``shots`` and ``cnots``.
+        """
+        tape = self._record(self._encode(inputs))
+        return self._engine.cost(tape, Setup(self._device, self._diff_method))
+
     def _encode(self, features: Any) -> Amplitudes | SphereAngles:
-        if features is None:
-            return encoded(self.encoder(), self.n_wires)
-        if type(self.encoder) is AmplitudeEncoder:  # its angles would go unused
-            return self.encoder._amplitudes(features, self.weights)
-        return encoded(self.encoder(features), self.n_wires)
+        check_not_jit_tracing("BlochNLayer")
+        with self._engine.recording():
+            if features is None:
+                return encoded(self.encoder(), self.n_wires)
+            if type(self.encoder) is AmplitudeEncoder:  # its angles would go unused
+                return self.encoder._amplitudes(features, self.weights)
+            return encoded(self.encoder(features), self.n_wires)
 
     def _output_dtype(self, features: Any, encoded_dtype: torch.dtype) -> torch.dtype:
         if self.weights is None:
@@ -163,7 +178,7 @@ class BlochNLayer(SphereModule):
 
     def _runs_in_torch(self) -> bool:
         by_backprop = self._diff_method in ("best", "backprop") and not self.shots
-        return by_backprop and broadcasts(self._device)
+        return by_backprop and broadcasts(self._device) and self.gradient_device is None
 
     def _record(self, data: Amplitudes | SphereAngles) -> QuantumScript:
         """Return the circuit, in double precision and on the CPU unless torch itself runs it."""
@@ -197,12 +212,12 @@ class BlochNLayer(SphereModule):
         twin = memo[id(self)] = type(self).__new__(type(self))
         state = SphereModule.__getstate__(self) | {"_device": None, "_engine": None}
         SphereModule.__setstate__(twin, copy.deepcopy(state, memo))
-        twin._device, twin._engine = copied(self._device, memo), Engine()
+        twin._device, twin._engine = copied(self._device, memo), self._engine.copy(memo)
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
         device = None if self._device_name else saved(self._device)
-        return super().__getstate__() | {"_device": device, "_engine": None}
+        return super().__getstate__() | {"_device": device, "_engine": self._engine.settings()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if runner := state.pop("_runner", None):  # from format 1
@@ -214,10 +229,15 @@ class BlochNLayer(SphereModule):
                 "_device": devices.chosen,
                 "_device_name": devices._name,
                 "_wires": devices.wires,
+                "_engine": {},
             }
-        super().__setstate__(state | {"_engine": Engine()})
+        super().__setstate__(state)
+        self._engine, self._device = Engine(**state["_engine"]), restored(state["_device"])
         if self._device_name:
-            self.qdevice = self._device_name
+            try:
+                self.qdevice = self._device_name
+            except ValueError:  # a plugin that is missing here must not lock up the weights
+                self._device = restored((self._device_name, list(self._wires)))
 
 
 def _weight_shape(ansatz: Any, given: Any, n_wires: int) -> tuple[int, ...] | None:

@@ -6,9 +6,15 @@ from typing import Any
 import pennylane as qml
 import torch
 
+from ..circuits.preparations import as_preparations
+from ..execution.cost import Cost
+from ..execution.engine import Engine
+from ..geometry.checks import check_not_jit_tracing
 from .batched import batched
+from .engine_owner import EngineOwner
 from .inputs import as_features
 
+_HALF = (torch.float16, torch.bfloat16)
 # What qml.draw, qml.specs and qml.workflow read from a TorchLayer, as if it were its QNode.
 _OF_THE_QNODE = frozenset(
     {"func", "device", "shots", "interface", "diff_method", "gradient_kwargs", "execute_kwargs"}
@@ -16,7 +22,7 @@ _OF_THE_QNODE = frozenset(
 )
 
 
-class TorchLayer(qml.qnn.TorchLayer):
+class TorchLayer(EngineOwner, qml.qnn.TorchLayer):
     """Turn a QNode into a module, like ``qml.qnn.TorchLayer``, and run each batch whole.
 
     The arguments, the output's shape and the ``state_dict`` are stock's. The QNode's device,
@@ -30,6 +36,10 @@ class TorchLayer(qml.qnn.TorchLayer):
         weight_shapes: The shape of each weight, by the name of its argument.
         init_method: A function from ``torch.nn.init``, or a dictionary of functions or tensors.
             By default, weights are drawn from [0, 2 pi).
+        gradient_device: A simulator or its name. Values then come from the device, and gradients
+            from the simulator: those of the exact embedding, with no noise and no shots.
+        circuits_per_job: The most circuits to hand to the device at once. The default suits
+            the device.
 
     >>> @qml.qnode(qml.device("lightning.qubit"))
     ... def circuit(inputs, weights):
@@ -46,8 +56,11 @@ class TorchLayer(qml.qnn.TorchLayer):
         qnode: qml.QNode,
         weight_shapes: dict[str, Any],
         init_method: Callable[..., Any] | dict[str, Any] | None = None,
+        *,
+        gradient_device: Any = None,
+        circuits_per_job: int | None = None,
     ) -> None:
-        circuit = batched(qnode)
+        circuit = batched(qnode, gradient_device=gradient_device, circuits_per_job=circuits_per_job)
         stock = qml.qnn.TorchLayer(qnode, weight_shapes, init_method)
         torch.nn.Module.__init__(self)
         self._circuit, self._weight_names = circuit, tuple(weight_shapes)
@@ -62,7 +75,7 @@ class TorchLayer(qml.qnn.TorchLayer):
 
     @qnode.setter
     def qnode(self, qnode: qml.QNode) -> None:
-        self._circuit.qnode = batched(qnode).qnode
+        self._circuit.qnode = qnode
 
     @property
     def qnode_weights(self) -> dict[str, torch.Tensor]:
@@ -70,9 +83,16 @@ class TorchLayer(qml.qnn.TorchLayer):
         return {name: getattr(self, name) for name in self._weight_names}
 
     @property
-    def route(self) -> str | None:
-        """How the last batch ran, such as ``"stacked"``; ``None`` before the first."""
-        return self._circuit.route
+    def _engine(self) -> Engine:  # type: ignore[override]
+        return self._circuit._engine
+
+    def cost(self, inputs: Any) -> Cost:
+        """Count what one step on these inputs would send to the device, and send nothing.
+
+        The step includes the backward pass to whatever requires gradients, unless under
+        ``torch.no_grad()``. The result has ``circuits``, ``shots`` and ``cnots``.
+        """
+        return self._circuit.cost(**self._prepared(inputs)[0])
 
     def __getattr__(self, name: str) -> Any:
         is_weight = name in vars(self).get("_parameters", ())
@@ -82,32 +102,35 @@ class TorchLayer(qml.qnn.TorchLayer):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _OF_THE_QNODE and name not in self._parameters:
-            setattr(self.qnode, name, value)
+            setattr(self._circuit if name == "device" else self.qnode, name, value)
         else:
             torch.nn.Module.__setattr__(self, name, value)
 
-    def _arguments(self, inputs: Any) -> dict[str, Any]:
-        """Return the QNode's arguments, with the leading axes of ``inputs`` merged into one."""
-        rows = inputs.flatten(0, -2) if inputs.ndim > 2 else inputs
-        dtype = torch.promote_types(rows.real.dtype, torch.float32)
-        if rows.is_floating_point():
-            rows = rows.to(dtype)
-        elif not rows.is_complex():  # whole numbers, as for a basis embedding, are left as they are
-            dtype = next((each.dtype for each in self.parameters()), torch.get_default_dtype())
+    def _prepared(self, inputs: Any) -> tuple[dict[str, Any], torch.Size, torch.dtype]:
+        """Return the QNode's arguments, the inputs' leading axes, and the output's real dtype."""
+        like = next((each.real for each in self.parameters()), torch.empty(0))
+        if (rows := as_preparations(inputs)) is not None:
+            batch_shape = torch.Size(rows.shape[:-1])
+        else:
+            given = inputs if torch.is_tensor(inputs) else as_features(inputs, like)
+            batch_shape, rows = given.shape[:-1], given.flatten(0, -2) if given.ndim > 2 else given
+            # Whole numbers, as for a basis embedding, are left so, and do not round the weights.
+            is_whole = not (given.is_floating_point() or given.is_complex())
+            like = like.new_empty(0, device=given.device) if is_whole else given.real
+            rows = rows.float() if given.dtype in _HALF else rows
+        dtype = torch.float32 if like.dtype in _HALF else like.dtype
         weights = {
-            name: weight.to(rows.device, None if weight.is_complex() else dtype)
+            name: weight.to(like.device, None if weight.is_complex() else dtype)
             for name, weight in self.qnode_weights.items()
         }
-        return {self.input_arg: rows, **weights}
+        return {self.input_arg: rows, **weights}, batch_shape, like.dtype
 
     @torch.compiler.disable
     def forward(self, inputs: Any) -> torch.Tensor:
-        if not isinstance(inputs, torch.Tensor):
-            inputs = as_features(inputs, next(self.parameters(), None))
-        result = self._circuit(**self._arguments(inputs))
-        outputs = _joined(result, inputs.shape[:-1])
-        dtype = inputs.real.dtype if inputs.is_floating_point() or inputs.is_complex() else None
-        dtype = dtype or next((each.dtype for each in self.parameters()), torch.get_default_dtype())
+        """Map inputs of shape ``(..., features)``, or ``Preparations``, to the measurements."""
+        check_not_jit_tracing("TorchLayer")
+        arguments, batch_shape, dtype = self._prepared(inputs)
+        outputs = _joined(self._circuit(**arguments), batch_shape)
         return outputs.to(
             torch.promote_types(dtype, torch.complex64) if outputs.is_complex() else dtype
         )

@@ -23,12 +23,12 @@ class Target:
 
 
 def _named(name, **options):
-    return lambda: qml.device(name, wires=N_WIRES, **options)
+    return lambda wires=N_WIRES: qml.device(name, wires=wires, **options)
 
 
-def _fake_ibm():
-    backend = GenericBackendV2(N_WIRES, noise_info=False, seed=0)
-    return qml.device("qiskit.remote", wires=N_WIRES, backend=backend, seed_transpiler=0)
+def _fake_ibm(wires=N_WIRES):
+    backend = GenericBackendV2(N_WIRES + 1, noise_info=False, seed=0)
+    return qml.device("qiskit.remote", wires=wires, backend=backend, seed_transpiler=0)
 
 
 TARGETS = {
@@ -38,12 +38,12 @@ TARGETS = {
     "reference.qubit": Target(_named("reference.qubit")),
     "lightning.qubit": Target(_named("lightning.qubit")),
     "lightning.kokkos": Target(_named("lightning.kokkos")),
-    "lightning.gpu rules": Target(lambda: GpuRulesOnCpu(wires=N_WIRES)),
+    "lightning.gpu rules": Target(lambda wires=N_WIRES: GpuRulesOnCpu(wires=wires)),
     "qiskit.aer": Target(_named("qiskit.aer"), exact=False, state=False),
     "qiskit.remote": Target(_fake_ibm, exact=False, state=False),
     "braket.local.qubit": Target(_named("braket.local.qubit")),
     "cirq.simulator": Target(_named("cirq.simulator")),
-    "ionq payload": Target(lambda: IonQPayload(N_WIRES), exact=False, state=False),
+    "ionq payload": Target(lambda wires=N_WIRES: IonQPayload(wires), exact=False, state=False),
 }
 
 

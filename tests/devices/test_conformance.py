@@ -9,7 +9,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import blochn_pl as bn
-from blochn_pl.nn import AmplitudeEncoder, BlochNLayer, SphereEncoder
+from blochn_pl.nn import AmplitudeEncoder, BlochNLayer, SphereEncoder, batched
 from tests import oracles
 from tests.nn.reference import assert_same_with_gradients, stock_outputs
 
@@ -73,14 +73,14 @@ def _best_precision(target):
 
 
 @cases
-@pytest.mark.parametrize("batched", [False, True])
-def test_values(target, case, batched):
+@pytest.mark.parametrize("is_batch", [False, True])
+def test_values(target, case, is_batch):
     (rows, embed, state_of), (shots, atol) = CASES[case], _best_precision(target)
     values = _run(
-        target, embed, rows if batched else rows[0], lambda: qml.expval(OBSERVABLE), shots
+        target, embed, rows if is_batch else rows[0], lambda: qml.expval(OBSERVABLE), shots
     )
     expected = [_expected(state_of(row)) for row in rows]
-    assert_allclose(values, expected if batched else expected[0], atol=atol)
+    assert_allclose(values, expected if is_batch else expected[0], atol=atol)
 
 
 @cases
@@ -166,3 +166,38 @@ def test_layer_probabilities(target):
     rows = torch.tensor(CASES["complex"][0])
     expected = stock_outputs(layer, rows, "probs")
     assert_same_with_gradients(layer(rows), expected, [layer.weights], atol=2 * atol)
+
+
+LABELS = {
+    "permuted": [2, 0, 1],
+    "named": ["a", "b", "c"],
+    "shifted": [1, 2, 3],
+    "spare": [3, "spare", 0, 1],
+}
+
+
+@pytest.mark.parametrize("labels", LABELS)
+def test_layer_on_other_wire_labels(target, labels):
+    (shots, atol), wires = _best_precision(target), LABELS[labels]
+    rows = torch.tensor(CASES["real"][0])
+    for readout in ("expval", "probs")[: 1 + target.probs]:
+        options = {"ansatz": qml.BasicEntanglerLayers, "weight_shape": (1, 3), "readout": readout}
+        layer = BlochNLayer(3, qdevice=target.make(wires), shots=shots, **options).double()
+        with torch.no_grad():
+            assert_allclose(layer(rows), stock_outputs(layer, rows, readout), atol=atol)
+
+
+@pytest.mark.needs("probs")
+@pytest.mark.parametrize("labels", LABELS)
+def test_own_qnode_on_other_wire_labels(target, labels):
+    (shots, atol), wires = _best_precision(target), LABELS[labels]
+
+    def circuit(x, angle):
+        qml.AmplitudeEmbedding(x, [wires[-1], wires[0]], normalize=True)
+        qml.RY(angle, wires[0])
+        return qml.probs()
+
+    x, angle = torch.tensor([[1.0, 0, -3, 2]]).double(), torch.tensor(0.4).double().requires_grad_()
+    ours = batched(qml.QNode(circuit, target.make(wires), shots=shots))(x, angle)
+    expected = qml.QNode(circuit, qml.device("default.qubit", wires=wires))(x, angle)
+    assert_same_with_gradients(ours, expected, [angle], atol=atol)

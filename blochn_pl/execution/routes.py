@@ -1,0 +1,97 @@
+"""The one place that chooses how a tape is run."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple, Protocol
+
+import pennylane as qml
+import torch
+from pennylane.devices import Device
+from pennylane.measurements import StateMP
+from pennylane.tape import QuantumScript
+
+from .devices import DetachedDevice
+from .lightning_internals import uses_mpi
+from .limits import check_no_channels
+from .per_row import needs_gradient, tensors_of
+from .quirks import broadcasts, is_lightning, is_transformed, settled_method, with_wires_in_order
+from .stacked.lowering import NotStackableError
+
+
+class Setup(NamedTuple):
+    """How a tape is to be run: a QNode's settings, without its function."""
+
+    device: Device
+    diff_method: Any = "best"
+    options: Mapping[str, Any] = MappingProxyType({})  # for qml.execute
+    transforms: qml.CompilePipeline | None = None
+
+
+class Routes(Protocol):
+    """The ways to run a tape: for real, or only to count."""
+
+    def stacked(self, tape: QuantumScript, device: Device) -> Any: ...
+
+    def backprop(self, tape: QuantumScript, setup: Setup) -> Any: ...
+
+    def by_rows(self, tape: QuantumScript, setup: Setup, obstacle: str) -> Any: ...
+
+
+def obstacle_to_stacking(tape: QuantumScript, setup: Setup) -> str | None:
+    """Return why the rows cannot run as one state and what to do about it, or ``None``."""
+    device, method = setup.device, setup.diff_method
+    if tape.shots:
+        return "each row needs its own shots. Train without shots, or with a gradient_device"
+    if method not in ("best", "adjoint", None):
+        return f'diff_method={method!r} takes no batch. Use "best"'
+    if broadcasts(device):
+        return 'its adjoint method takes no batch. Use diff_method="best", or "lightning.qubit"'
+    if not is_lightning(device):
+        return 'it takes no batch. Use "lightning.qubit"'
+    if is_transformed(device):
+        return "a transform is attached to it. Apply that transform to the QNode instead"
+    if uses_mpi(device):
+        return "its state is spread over MPI ranks. Without mpi=True the batch runs whole"
+    return None
+
+
+def dispatch(tape: QuantumScript, setup: Setup, routes: Routes) -> Any:
+    """Run one tape, on the fastest route that its device and its settings allow."""
+    if isinstance(setup.device, DetachedDevice):
+        setup.device.refuse()
+    obstacle = obstacle_to_stacking(tape, setup)
+    if obstacle is None:
+        try:
+            return routes.stacked(tape, setup.device)
+        except NotStackableError as reason:
+            obstacle = str(reason)
+    if tape.batch_size == 0:
+        return _no_rows(tape, setup.device)
+    if is_lightning(setup.device):
+        check_no_channels(tape.operations)
+    method = settled_method(tape, setup.device, setup.diff_method)
+    if method == "backprop":
+        return routes.backprop(tape, setup)
+
+    options = dict(setup.options)
+    if not needs_gradient(tape):
+        method, options = None, options | {"device_vjp": False, "grad_on_execution": "best"}
+    elif uses_mpi(setup.device) and method in ("best", "adjoint") and not tape.shots:
+        options["device_vjp"] = True  # a whole Jacobian would hold a state for each observable
+    tape, device = with_wires_in_order(tape, setup.device)
+    return routes.by_rows(tape, Setup(device, method, options), obstacle)
+
+
+def _no_rows(tape: QuantumScript, device: Device) -> Any:
+    """Return the empty result, tied to the graph so that gradients are zero, not missing."""
+    zero = sum((each.real.sum().cpu() * 0 for each in tensors_of(tape)), torch.zeros(()))
+    results = []
+    for shots in tape.shots or [None]:
+        own = []
+        for measurement in tape.measurements:
+            shape = measurement.shape(shots, len(device.wires or tape.wires))
+            is_density = device.name == "default.mixed" and type(measurement) is StateMP
+            dtype = torch.complex128 if measurement.numeric_type is complex else torch.float64
+            own.append(torch.zeros(0, *shape * (1 + is_density), dtype=dtype) + zero)
+        results.append(own[0] if len(own) == 1 else tuple(own))
+    return tuple(results) if tape.shots.has_partitioned_shots else results[0]

@@ -1,0 +1,40 @@
+"""What ``BlochNLayer``, ``TorchLayer`` and ``batched`` all show of their engine."""
+
+from typing import Any
+
+from pennylane.devices import Device
+
+from ..execution.engine import Engine
+
+
+class EngineOwner:
+    _engine: Engine
+
+    @property
+    def route(self) -> str | None:
+        """How the last batch ran, or ``None`` before the first.
+
+        ``"stacked"``: on Lightning, all rows as one state. ``"basis"``: likewise, but the basis
+        states in place of more rows than that. ``"backprop"``: one broadcast circuit, which torch
+        differentiates. ``"broadcast"``: one broadcast circuit, and one for each shifted weight.
+        ``"per-row"``: one circuit for each row.
+        """
+        return self._engine.route
+
+    @property
+    def gradient_device(self) -> Device | None:
+        """The simulator that gives the gradients, if any. It can be set, also by name."""
+        return self._engine.gradient_device
+
+    @gradient_device.setter
+    def gradient_device(self, choice: Any) -> None:
+        self._engine.set_gradient_device(choice)
+
+    @property
+    def circuits_per_job(self) -> int | None:
+        """The most circuits to hand to the device at once. It can be set."""
+        return self._engine.circuits_per_job
+
+    @circuits_per_job.setter
+    def circuits_per_job(self, count: int | None) -> None:
+        self._engine.set_circuits_per_job(count)

@@ -4,10 +4,14 @@ The torch modules are in ``blochn_pl.nn`` and the pictures in ``blochn_pl.plot``
 """
 
 from . import format_1  # noqa: F401  (lets released pickles load)
+from .circuits.data_sets import compile_states
+from .circuits.preparations import Preparations
 from .fitting.compression import compress
+from .geometry.amplitudes import amplitudes
 from .geometry.decoding import decode
 from .geometry.encoding import encode
 from .geometry.normal import normal_form
+from .geometry.sampling import sample
 from .geometry.spheres import Angles, list_spheres
 from .templates.amplitude import BlochNAmplitudeEmbedding
 from .templates.embedding import BlochNEmbedding
@@ -18,9 +22,13 @@ __all__ = [
     "Angles",
     "BlochNAmplitudeEmbedding",
     "BlochNEmbedding",
+    "Preparations",
+    "amplitudes",
+    "compile_states",
     "compress",
     "decode",
     "encode",
     "list_spheres",
     "normal_form",
+    "sample",
 ]

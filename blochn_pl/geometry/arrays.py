@@ -108,6 +108,17 @@ def constant(values: Any, like: Tensor, dtype: str | None = None) -> Tensor:
     return array if owner == "numpy" else qml.math.convert_like(array, like)
 
 
+def in_one_framework(*tensors: Tensor) -> list[Tensor]:
+    """Bring any NumPy arrays into the framework, and onto the device, of the first that is not."""
+    like = next((each for each in tensors if framework(each) != "numpy"), tensors[0])
+    return [
+        constant(each, like, dtype_name(each))
+        if framework(each) == "numpy" != framework(like)
+        else each
+        for each in tensors
+    ]
+
+
 def filled(like: Tensor, length: int, value: complex = 0.0) -> Tensor:
     """Return ``length`` copies of ``value`` for each row of ``like``."""
     return constant(np.full((*like.shape[:-1], length), value), like)

@@ -16,6 +16,7 @@ from .arrays import (
     dtype_name,
     filled,
     framework,
+    in_one_framework,
     is_complex,
     is_traced,
     is_variable,
@@ -108,8 +109,7 @@ def _padded(rows: Tensor, missing: int, value: complex | Tensor) -> Tensor:
         rows = cast(rows, complex_dtype(dtype_name(rows)))
     if is_number:
         return join([rows, filled(rows, missing, value)])
-    if framework(rows) == "numpy":
-        rows = constant(rows, value, dtype_name(rows))
+    rows, value = in_one_framework(rows, value)
     return join([rows, cast(filled(rows, missing, 1.0) * value, dtype_name(rows))])
 
 

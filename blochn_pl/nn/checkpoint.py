@@ -4,11 +4,12 @@ from typing import Any, ClassVar
 
 import torch
 
-from ..geometry.spheres import check_count, top_order
+from ..geometry.controls import padded
+from ..geometry.spheres import Spheres, check_count, count_spheres, list_spheres, top_order
 from .saving import pop_version, versioned
 
-FORMAT_VERSION = 1
-_FIELDS = ("format version", "n_wires", "max_order")
+# A module is stored in the lowest version that can describe it.
+_VERSIONS: dict[float, str] = {1: " (all spheres up to an order)", 2: " (a chosen list of spheres)"}
 
 
 def _is_close(stored: float, ours: int) -> bool:
@@ -26,11 +27,19 @@ class SphereModule(torch.nn.Module):
     """
 
     _constants: ClassVar[tuple[str, ...]] = ()
+    _chosen: Spheres | None = None  # unless they are all those up to an order, in sphere order
 
-    def __init__(self, n_wires: int, max_order: int | None = None) -> None:
+    def __init__(
+        self, n_wires: int, max_order: int | None = None, chosen: Spheres | None = None
+    ) -> None:
         super().__init__()
         self.n_wires = check_count(n_wires, "n_wires")
-        self._set_signature(FORMAT_VERSION, self.n_wires, top_order(n_wires, max_order))
+        order = max(map(len, chosen)) if chosen else top_order(n_wires, max_order)
+        if chosen and (
+            len(chosen) != count_spheres(n_wires, order) or chosen != list_spheres(n_wires, order)
+        ):
+            self._chosen = chosen
+        self._set_signature(2 if self._chosen else 1, self.n_wires, order)
 
     def _set_signature(self, *fields: int) -> None:
         self._signature = fields
@@ -41,6 +50,9 @@ class SphereModule(torch.nn.Module):
         like = next(self.parameters(), None)
         device = "cpu" if like is None or like.is_meta else like.device
         destination[prefix + "signature"] = self.signature.to(device, copy=True)
+        if self._chosen:
+            table = torch.tensor(padded(self._chosen), dtype=torch.float32, device=device)
+            destination[prefix + "spheres"] = table
         for name in self._constants:
             destination[prefix + name] = getattr(self, name).to(device, like.dtype, copy=True)  # type: ignore[union-attr]
 
@@ -49,6 +61,10 @@ class SphereModule(torch.nn.Module):
         if (stored := state_dict.pop(prefix + "signature", None)) is not None:
             self._check_signature(stored.tolist(), prefix)
         _, _, missing_keys, _, errors = args
+        if self._chosen and (table := state_dict.pop(prefix + "spheres", None)) is not None:
+            self._check_spheres(table, self._chosen, prefix)
+        elif self._chosen and stored is not None:
+            missing_keys.append(prefix + "spheres")
         for name in self._constants:
             value, ours = state_dict.pop(prefix + name, None), getattr(self, name)
             if value is None:
@@ -60,9 +76,21 @@ class SphereModule(torch.nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _check_signature(self, stored: list[float], prefix: str) -> None:
-        for field, theirs, ours in zip(_FIELDS, stored, self._signature, strict=False):
+        fields = ("format version", "n_wires", "max_order")
+        for field, theirs, ours in zip(fields, stored, self._signature, strict=False):
             if not _is_close(theirs, ours):
-                self._refuse(prefix + "signature", f"{field} {theirs:g}", f"{field} {ours}")
+                meanings = _VERSIONS if field == "format version" else {}
+                both = (f"{field} {each:g}{meanings.get(each, '')}" for each in (theirs, ours))
+                self._refuse(prefix + "signature", *both)
+
+    def _check_spheres(self, table: torch.Tensor, chosen: Spheres, prefix: str) -> None:
+        if len(table) != len(chosen):
+            self._refuse(prefix + "spheres", f"{len(table)} spheres", f"{len(chosen)}")
+        for index, (row, ours) in enumerate(zip(table.tolist(), chosen, strict=True)):
+            theirs = [wire for wire in row if not _is_close(wire, -1)]
+            if len(theirs) != len(ours) or not all(map(_is_close, theirs, ours)):
+                shown = ", ".join(f"{wire:g}" for wire in theirs)
+                self._refuse(prefix + "spheres", f"({shown}) as sphere {index}", f"{ours}")
 
     def _refuse(self, key: str, theirs: str, ours: str) -> None:
         raise RuntimeError(

@@ -1,12 +1,20 @@
 """Modules whose sphere angles are learned."""
 
 import math
+from collections import Counter, defaultdict
 from typing import Any
 
 import torch
 
 from ..geometry.checks import check_finite
-from ..geometry.spheres import Angles, check_count, check_objects, count_spheres, list_spheres
+from ..geometry.spheres import (
+    Angles,
+    check_count,
+    check_objects,
+    check_spheres,
+    count_spheres,
+    list_spheres,
+)
 from .checkpoint import SphereModule
 from .inputs import as_features
 
@@ -14,27 +22,41 @@ _SPREAD = 0.35  # radians that each of the two lowest orders adds to an effectiv
 
 
 class _LearnedSpheres(SphereModule):
-    def __init__(self, n_wires: int, max_order: int | None, phases: bool) -> None:
-        super().__init__(n_wires, max_order)
+    def __init__(self, n_wires: int, max_order: int | None, spheres: Any, phases: bool) -> None:
+        if spheres is not None:
+            spheres = check_spheres(spheres, check_count(n_wires, "n_wires"))
+            if max_order is not None or not spheres:
+                raise ValueError("spheres must list one or more spheres, and excludes max_order")
+        super().__init__(n_wires, max_order, spheres)
         self.max_order, self.phases = max_order, phases
-        self.spheres = None if max_order is None else list_spheres(n_wires, max_order)
+        self.spheres = spheres if max_order is None else list_spheres(n_wires, max_order)
 
     def _centre_and_spread(self) -> tuple[torch.Tensor, torch.Tensor]:
         """Return a mean and a deviation for each sphere that suit any number of wires.
 
-        An effective angle sums up to ``comb(target, k)`` spheres of ``k`` controls. They share
-        a variance that falls as ``1 / k**2``, so the total stays bounded, around pi/4.
+        An effective angle sums a target's spheres. Those of ``k`` controls share a variance that
+        falls as ``1 / k**2``, so the total stays bounded. It lies around pi/4, which is the qubit
+        sphere's doing or, where there is none, that of the others.
         """
         spheres = self.spheres or list_spheres(self.n_wires)
-        centre = [math.pi / 2 if len(sphere) == 1 else 0.0 for sphere in spheres]
-        spread = [
-            _SPREAD / (k * math.sqrt(math.comb(s[-1], k))) if (k := len(s) - 1) else 2 * _SPREAD
-            for s in spheres
-        ]
+        alike = Counter((sphere[-1], len(sphere)) for sphere in spheres)
+        acting: dict[int, float] = defaultdict(float)  # how many do, on average
+        for (target, order), count in alike.items():
+            acting[target] += count / 2 ** (order - 1)
+        centre, spread = [], []
+        for *controls, target in spheres:
+            if not controls:
+                centre.append(math.pi / 2)
+                spread.append(2 * _SPREAD)
+                continue
+            centre.append(0.0 if (target, 1) in alike else math.pi / 4 / max(0.5, acting[target]))
+            spread.append(_SPREAD / (len(controls) * math.sqrt(alike[target, len(controls) + 1])))
         return torch.tensor(centre, device="cpu"), torch.tensor(spread, device="cpu")
 
     def extra_repr(self) -> str:
-        return f"n_wires={self.n_wires}, max_order={self.max_order}, phases={self.phases}"
+        is_listed = self.spheres and self.max_order is None
+        kept = f"{len(self.spheres)} spheres" if is_listed else f"max_order={self.max_order}"
+        return f"n_wires={self.n_wires}, {kept}, phases={self.phases}"
 
 
 class BlochNState(_LearnedSpheres):
@@ -45,15 +67,24 @@ class BlochNState(_LearnedSpheres):
     Args:
         n_wires: The number of wires.
         max_order: The most wires in one sphere; ``None`` keeps all spheres.
+        spheres: In place of ``max_order``, any list of spheres. Those of single wires and of a
+            machine's edges give a circuit that needs no routing.
         phases: Whether to learn ``phi`` too. Without it the state is real.
 
     >>> bn.decode(*BlochNState(3, max_order=2)()).shape
     torch.Size([8])
     """
 
-    def __init__(self, n_wires: int, *, max_order: int | None = None, phases: bool = True) -> None:
-        super().__init__(n_wires, max_order, phases)
-        count = count_spheres(n_wires, max_order)
+    def __init__(
+        self,
+        n_wires: int,
+        *,
+        max_order: int | None = None,
+        spheres: Any = None,
+        phases: bool = True,
+    ) -> None:
+        super().__init__(n_wires, max_order, spheres, phases)
+        count = len(self.spheres) if self.spheres else count_spheres(n_wires)
         check_objects(count, "spheres")
         self.theta = torch.nn.Parameter(torch.empty(count))
         self.phi = torch.nn.Parameter(torch.empty(count)) if phases else None
@@ -67,6 +98,7 @@ class BlochNState(_LearnedSpheres):
             self.phi.copy_(torch.randn_like(spread) * spread)
 
     def forward(self) -> Angles:
+        """Return the angles, which are the parameters themselves."""
         return Angles(self.theta, self.phi, self.spheres)
 
 
@@ -81,6 +113,8 @@ class SphereEncoder(_LearnedSpheres):
         in_features: The length of a row of data.
         n_wires: The number of wires.
         max_order: The most wires in one sphere; ``None`` keeps all spheres.
+        spheres: In place of ``max_order``, any list of spheres. Those of single wires and of a
+            machine's edges give a circuit that needs no routing.
         phases: Whether to give ``phi`` too.
 
     >>> SphereEncoder(30, 50, max_order=2)(torch.randn(4, 30)).theta.shape
@@ -90,9 +124,15 @@ class SphereEncoder(_LearnedSpheres):
     _constants = ("centre", "spread")
 
     def __init__(
-        self, in_features: int, n_wires: int, *, max_order: int | None = None, phases: bool = False
+        self,
+        in_features: int,
+        n_wires: int,
+        *,
+        max_order: int | None = None,
+        spheres: Any = None,
+        phases: bool = False,
     ) -> None:
-        super().__init__(n_wires, max_order, phases)
+        super().__init__(n_wires, max_order, spheres, phases)
         self.in_features = check_count(in_features, "in_features")
         self.centre, self.spread = self._centre_and_spread()
         self.linear = torch.nn.Linear(self.in_features, len(self.centre) * (2 if phases else 1))
@@ -114,6 +154,7 @@ class SphereEncoder(_LearnedSpheres):
         return features.to(self.linear.weight.dtype)
 
     def forward(self, features: Any) -> Angles:
+        """Return angles of shape ``(..., n_spheres)``."""
         theta, *phi = self.linear(self._checked(features)).split(len(self.centre), dim=-1)
         centre, spread = self.centre.to(self.linear.weight), self.spread.to(self.linear.weight)
         return Angles(centre + spread * theta, spread * phi[0] if phi else None, self.spheres)

@@ -213,3 +213,10 @@ def test_a_later_pickle_is_refused(monkeypatch):
         stored = pickle.dumps(BlochNState(2))
     with pytest.raises(RuntimeError, match="BlochNState was saved in format 3"):
         pickle.loads(stored)
+
+
+def test_whole_modules_of_format_2_open():
+    stored = torch.load(FIXTURES / "format_2_whole_modules.pt", weights_only=False)
+    for name, layer in stored["layers"].items():
+        assert_close(layer(stored["inputs"]), stored["outputs"][name])
+    assert stored["layers"]["layer"].gradient_device.name == "default.qubit"

@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -10,10 +11,11 @@ import images
 import matplotlib.pyplot as plt
 import numpy as np
 import pennylane as qml
-from qclib.state_preparation import BaaLowRankInitialize, LowRankInitialize
-from qiskit import QuantumCircuit, transpile
+import qiskit_circuits
+import wiring
+from peers import qclib_gates
 from qiskit.circuit.library import StatePreparation
-from qiskit.quantum_info import Operator, Statevector
+from threadpoolctl import threadpool_limits
 
 import blochn_pl as bn
 
@@ -29,13 +31,8 @@ def _of_pennylane(operation: qml.operation.Operator, state: np.ndarray) -> Resul
 
 
 def _of_qiskit(gate: StatePreparation, state: np.ndarray) -> Result:
-    circuit = QuantumCircuit(gate.num_qubits)
-    circuit.append(gate, circuit.qubits)
-    circuit = transpile(circuit, basis_gates=["u", "cx"], optimization_level=2, seed_transpiler=0)
-    made = Statevector(circuit)
-    if circuit.layout is not None:  # the transpiler may relabel qubits in place of swaps
-        made = Statevector.from_int(0, len(state)).evolve(Operator.from_circuit(circuit))
-    return circuit.count_ops().get("cx", 0), abs(np.vdot(state, made.data)) ** 2
+    circuit = qiskit_circuits.routed(qiskit_circuits.from_qiskit(gate), None, level=2)
+    return qiskit_circuits.cnots(circuit), qiskit_circuits.fidelity(circuit, state)
 
 
 def _wires(state: np.ndarray) -> range:
@@ -58,20 +55,12 @@ def qiskit(state: np.ndarray, _fidelity: float) -> Result:
 
 def qclib(state: np.ndarray, fidelity: float) -> Result:
     """Return the shortest of its low-rank and bounded-error circuits that reach the fidelity."""
-    gates = [LowRankInitialize(state)]
-    if fidelity < 1:
-        options = {"max_fidelity_loss": 1 - fidelity, "use_low_rank": True}
-        gates.append(BaaLowRankInitialize(state, opt_params=options))
-        side = 2 ** (len(_wires(state)) // 2)
-        kept = np.cumsum(np.linalg.svd(state.reshape(side, -1), compute_uv=False) ** 2)
-        rank = 2 ** int(np.argmax(kept >= fidelity)).bit_length()
-        gates.append(LowRankInitialize(state, opt_params={"lr": rank}))
-    results = [_of_qiskit(gate, state) for gate in gates]
+    results = [_of_qiskit(gate, state) for gate in qclib_gates(state, fidelity)]
     return min([each for each in results if each[1] >= fidelity - 1e-6] or results)
 
 
 METHODS: dict[str, tuple[Callable[[np.ndarray, float], Result], bool, str, str]] = {
-    "blochn_pl": (ours, True, "#0077bb", "o"),
+    "ours, quick": (ours, True, "#0077bb", "o"),
     "qclib": (qclib, True, "#ee7733", "s"),
     "Qiskit": (qiskit, False, "#009988", "x"),
     "PennyLane": (pennylane, False, "#000000", "+"),
@@ -97,7 +86,7 @@ def compile_times() -> None:
             print(f"{name}, fidelity {fidelity:g}: median {usual:.2f} s, slowest {slowest:.2f} s")
 
 
-def main(count: int, picture: Path) -> None:
+def all_to_all(count: int, picture: Path) -> None:
     sets = {
         "digits, 6 wires": images.digits(count),
         "MNIST, 10 wires": images.mnist(count),
@@ -129,12 +118,21 @@ def main(count: int, picture: Path) -> None:
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     picture.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture, dpi=110)
-    compile_times()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=20, help="images of each kind, at least 4")
     parser.add_argument("--picture", type=Path, default=Path("runs/cnots.png"))
+    parts = ["quick", "wiring", "large"]
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
-    main(options.count, options.picture)
+    threadpool_limits(1)
+    os.environ["RAYON_NUM_THREADS"] = "1"  # Qiskit's transpiler
+    if "quick" in options.only:
+        all_to_all(options.count, options.picture)
+        compile_times()
+    if "wiring" in options.only:
+        wiring.table()
+    if "large" in options.only:
+        wiring.large_photographs()

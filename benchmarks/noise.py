@@ -1,4 +1,4 @@
-"""Load digits on a simulation of IBM's noisy Jakarta, by our circuits and by Möttönen's."""
+"""Load digits on a simulation of IBM's noisy Jakarta, and judge the state that comes out."""
 
 import argparse
 from collections.abc import Callable
@@ -9,47 +9,62 @@ import images
 import matplotlib.pyplot as plt
 import numpy as np
 import pennylane as qml
+import qiskit_circuits
+from qiskit import transpile
+from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeJakartaV2
 
 import blochn_pl as bn
 
-WIRES, SHOTS, COUNT, SHOWN = range(6), 20_000, 10, 6
+WIRES, COUNT, SHOWN = range(6), 10, 6
+BACKEND = FakeJakartaV2()
+_fitted = partial(bn.BlochNAmplitudeEmbedding, coupling_map=BACKEND.coupling_map)
 METHODS: dict[str, Callable] = {
     "Möttönen": qml.MottonenStatePreparation,
-    "ours, exact": bn.BlochNAmplitudeEmbedding,
-    "ours, 0.99": partial(bn.BlochNAmplitudeEmbedding, fidelity=0.99),
-    "ours, 0.95": partial(bn.BlochNAmplitudeEmbedding, fidelity=0.95),
+    "quick, exact": bn.BlochNAmplitudeEmbedding,
+    "quick, 0.99": partial(bn.BlochNAmplitudeEmbedding, fidelity=0.99),
+    "quick, 0.95": partial(bn.BlochNAmplitudeEmbedding, fidelity=0.95),
+    "fitted, exact": _fitted,
+    "fitted, 0.99": partial(_fitted, fidelity=0.99),
+    "fitted, 0.95": partial(_fitted, fidelity=0.95),
+    "fitted, 10 CNOTs": partial(_fitted, max_cnots=10),
 }
+PICTURED = ("Möttönen", "quick, 0.95", "fitted, 0.95")
 
 
-def measure(method: Callable, row: np.ndarray) -> tuple[np.ndarray, int, int]:
-    """Return the measured distribution, and the CNOTs before and after routing."""
-    from pennylane_qiskit.converter import circuit_to_qiskit
-
-    backend = FakeJakartaV2()
-    backend.set_options(seed_simulator=0)
-    device = qml.device(
-        "qiskit.remote", wires=WIRES, backend=backend, optimization_level=3, seed_transpiler=0
-    )
-    tape = qml.tape.QuantumScript([method(row, WIRES)], [qml.probs(WIRES)], shots=SHOTS)
-    (sent,), _ = device.preprocess_transforms()([tape])
-    (routed,) = device.compile_circuits([circuit_to_qiskit(sent, len(WIRES))])
-    cnots = sum(gate.name == "CNOT" for gate in sent.operations)
-    return np.ravel(qml.execute([tape], device)), cnots, routed.count_ops()["cx"]
+def load(method: Callable, row: np.ndarray, simulator: AerSimulator) -> tuple[np.ndarray, int]:
+    """Return the noisy density matrix, with no readout error, and the CNOTs as run."""
+    circuit = qiskit_circuits.from_pennylane(method(row, WIRES))
+    circuit = transpile(circuit, BACKEND, optimization_level=3, seed_transpiler=0)
+    circuit.save_density_matrix(qiskit_circuits.final_qubits(circuit)[::-1])
+    matrix = simulator.run(circuit, shots=1).result().data()["density_matrix"]
+    return np.asarray(matrix), qiskit_circuits.cnots(circuit)
 
 
 def main(picture: Path) -> None:
-    rows = images.digits(COUNT)
+    rows, simulator = (
+        images.digits(COUNT),
+        AerSimulator.from_backend(BACKEND, method="density_matrix"),
+    )
     shown = {"the data": rows**2}
-    print("| circuit | CNOTs | after routing | classical fidelity |\n|---|---|---|---|")
+    print(
+        "| circuit | CNOTs as run | fidelity of the state | classical fidelity |\n"
+        + "|---" * 4
+        + "|"
+    )
     for name, method in METHODS.items():
-        probabilities, cnots, routed = zip(*(measure(method, row) for row in rows), strict=True)
-        shown[name] = np.array(probabilities)
-        overlap = np.mean(np.sum(np.sqrt(shown[name]) * rows, axis=-1) ** 2)
-        print(f"| {name} | {np.mean(cnots):.0f} | {np.mean(routed):.0f} | {overlap:.3f} |")
-    print(f"| a uniform guess | | | {np.mean(rows.sum(axis=-1) ** 2) / 64:.3f} |")
+        matrices, cnots = map(
+            np.array, zip(*(load(method, row, simulator) for row in rows), strict=True)
+        )
+        probabilities = np.einsum("rii->ri", matrices).real
+        fidelity = np.einsum("ri,rij,rj->r", rows, matrices, rows).real.mean()
+        classical = np.mean(np.sum(np.sqrt(probabilities) * rows, axis=-1) ** 2)
+        print(f"| {name} | {cnots.mean():.0f} | {fidelity:.3f} | {classical:.3f} |", flush=True)
+        if name in PICTURED:
+            shown[f"{name}\nstate fidelity {fidelity:.2f}"] = probabilities
+    print(f"| pure noise | | {1 / 64:.3f} | {np.mean(rows.sum(axis=-1) ** 2) / 64:.3f} |")
 
-    figure, grid = plt.subplots(len(shown), SHOWN, figsize=(7.4, 5.4), layout="constrained")
+    figure, grid = plt.subplots(len(shown), SHOWN, figsize=(8, 4.2), layout="constrained")
     for panels, (name, distributions) in zip(grid, shown.items(), strict=True):
         for axes, each in zip(panels, distributions, strict=False):
             image = axes.imshow(each.reshape(8, 8), cmap="gray_r", vmin=0, vmax=0.07)

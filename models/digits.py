@@ -6,6 +6,7 @@ import classifier
 import numpy as np
 import training
 from sklearn.datasets import load_digits
+from sklearn.feature_selection import f_classif
 from torch import nn
 
 import blochn_pl as bn
@@ -32,9 +33,17 @@ def details(model: nn.Sequential, data: classifier.Data) -> None:
 def save_picture(path: Path) -> None:
     rows, labels = RECIPE.load()
     shown = np.flatnonzero(np.isin(labels, (0, 1, 7)))[:150]
-    angles = bn.compress(rows[shown], max_order=2)
-    title = "Three digits, each image fitted with spheres up to order 2"
-    figure = plot_spheres(*angles, labels=labels[shown], max_spheres=12, title=title)
+    theta, spheres = bn.encode(rows[shown]).theta, bn.list_spheres(N_WIRES)
+    low = [index for index, sphere in enumerate(spheres) if len(sphere) <= 2]
+    scores, _ = f_classif(theta[:, low], labels[shown])
+    ranked = [low[index] for index in np.argsort(-scores)]
+    best = [i for order in (1, 2) for i in [i for i in ranked if len(spheres[i]) == order][:4]]
+    figure = plot_spheres(
+        theta[:, best],
+        spheres=[spheres[index] for index in best],
+        labels=[f"digit {label}" for label in labels[shown]],
+        title="150 images, on the spheres that best tell their digits apart",
+    )
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=130)
     print(f"saved {path}")
@@ -43,7 +52,7 @@ def save_picture(path: Path) -> None:
 if __name__ == "__main__":
     parser = classifier.parser_for(RECIPE, __doc__)
     parser.add_argument("--picture", type=Path, help="also save a picture of the data's spheres")
-    options = parser.parse_args()
+    options = training.parse(parser)
     classifier.main(RECIPE, options, details)
     if options.picture:
         save_picture(options.picture)

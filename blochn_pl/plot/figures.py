@@ -3,97 +3,36 @@
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from ..geometry.arrays import framework, to_numpy
+from .page import add_class_legend, add_key, add_step_bar, at_rest, key_for, lay_out, legend_lines
 from .scene import Scene, scene_of
-from .sphere import INK, PATH_COLOURS, class_style, draw_arrow, draw_globe, draw_path, draw_points
-
-# In inches.
-_GLOBE, _COLUMN, _ROW, _LEFT, _LINE = 1.15, 1.25, 1.6, 1.15, 0.3
-_LEGEND_COLUMNS = 5
-
-
-def _at_rest(theta: np.ndarray, phi: np.ndarray) -> bool:
-    return bool(np.all(theta < 1e-4) and np.all(phi < 1e-4))
-
-
-def _lay_out(
-    scene: Scene, wires: Sequence[Any] | None, title: str | None, key_lines: int
-) -> tuple[Figure, list[Axes]]:
-    """Draw the empty globes, with room for ``key_lines`` lines of legend below them."""
-    names = range(scene.n_wires) if wires is None else list(wires)
-    if len(names) < scene.n_wires:
-        raise ValueError(f"wires must name at least {scene.n_wires} wires, got {len(names)}")
-    orders = sorted({len(sphere) for sphere in scene.spheres})
-    rows = [[sphere for sphere in scene.spheres if len(sphere) == order] for order in orders]
-    columns = max(3, *map(len, rows))
-    top, bottom = _LINE * (0.3 + (title is not None)), _LINE * (key_lines + bool(scene.left_out))
-    width, height = _LEFT + columns * _COLUMN + 0.1, top + len(rows) * _ROW + bottom
-    figure = plt.figure(figsize=(width, height), facecolor="white", layout="none")
-    if title is not None:
-        figure.suptitle(title, y=1 - 0.08 / height, fontsize=11, color=INK)
-    if scene.left_out:
-        note = f"The {len(scene.spheres)} most important spheres; {scene.left_out:,} left out"
-        figure.text(
-            0.5,
-            (bottom - _LINE / 2) / height,
-            note,
-            ha="center",
-            va="center",
-            fontsize=9,
-            color=INK,
-        )
-
-    axes = {}
-    for number, (order, row) in enumerate(zip(orders, rows, strict=True)):
-        base = height - top - (number + 1) * _ROW + 0.25
-        kind = "qubit" if order == 1 else "entanglement"
-        figure.text(
-            0.1 / width,
-            (base + _GLOBE / 2) / height,
-            f"order {order}\n{kind}",
-            va="center",
-            fontsize=9,
-            color=INK,
-        )
-        for place, sphere in enumerate(row):
-            left = _LEFT + (place + (columns - len(row)) / 2) * _COLUMN
-            axes[sphere] = figure.add_axes(
-                (left / width, base / height, _GLOBE / width, _GLOBE / height)
-            )
-    for sphere, theta, phi in zip(scene.spheres, scene.theta.T, scene.phi.T, strict=True):
-        label = ", ".join(str(names[wire]) for wire in sphere)
-        draw_globe(axes[sphere], label, len(sphere) == 1, _at_rest(theta, phi))
-    return figure, [axes[sphere] for sphere in scene.spheres]
+from .sphere import draw_arrow, draw_path, draw_points
 
 
 def _draw_step(scene: Scene, axes: list[Axes], step: int) -> list[Artist]:
-    artists = []
+    artists, flat = [], not scene.has_phases
     for own, theta, phi in zip(axes, scene.theta.T, scene.phi.T, strict=True):
-        if step and not _at_rest(theta, phi):
-            artists += draw_path(own, theta[: step + 1], phi[: step + 1], len(theta))
-        artists += draw_arrow(own, theta[step], phi[step], _at_rest(theta[step], phi[step]))
+        if step and not at_rest(theta, phi):
+            artists += draw_path(own, theta[: step + 1], phi[: step + 1], len(theta), flat)
+        artists += draw_arrow(own, theta[step], phi[step], at_rest(theta[step], phi[step]), flat)
     return artists
 
 
-def _add_step_bar(figure: Figure, n_steps: int) -> None:
-    height = figure.get_figheight()
-    bar = figure.add_axes((0.35, 0.3 / height, 0.4, 0.1 / height))
-    scale = ScalarMappable(Normalize(0, max(n_steps - 1, 1)), PATH_COLOURS)
-    figure.colorbar(scale, cax=bar, orientation="horizontal", ticks=[0, n_steps - 1])
-    bar.tick_params(labelsize=8, colors=INK)
-    bar.text(
-        -0.03, 0.5, "step", ha="right", va="center", transform=bar.transAxes, fontsize=9, color=INK
-    )
+def _for_arrows(
+    scene: Scene, wires: Any, title: str | None, path: bool
+) -> tuple[Figure, list[Axes]]:
+    key = key_for(scene, arrows=True, path=path)
+    figure, axes = lay_out(scene, wires, title, not scene.has_phases, len(key), 2 * path)
+    add_key(figure, key)
+    if path:
+        add_step_bar(figure, len(scene.theta), above=len(key))
+    return figure, axes
 
 
 def _one_a_row(values: Any, name: str, n_rows: int) -> np.ndarray:
@@ -117,8 +56,12 @@ def plot_spheres(
     """Draw the hierarchy: one state as arrows, and a batch as points or as a path.
 
     Qubit spheres are blue with a solid rim, entanglement spheres yellow with a dashed one, and
-    spheres at rest fade. Angles outside the paper's ranges are folded into them in a way that
-    keeps the state, which can move the phase of another sphere.
+    spheres at rest fade. The marks say what a sphere makes of its target's |0>, and a key explains
+    the rest. Real data is drawn face on, as a circle with a ring for each class.
+
+    With phases, angles outside the paper's ranges are folded into them in a way that keeps the
+    state, which can move the phase of another sphere. Where that would take a further sphere, and
+    without phases, ``theta`` keeps its sign instead.
 
     Args:
         theta: Amplitude angles of shape ``(..., n_spheres)``, in any framework.
@@ -132,36 +75,29 @@ def plot_spheres(
 
     >>> figure = plot_spheres(*bn.normal_form([1, 0, 0, 1]), title="Bell state")
     >>> [axes.get_title() for axes in figure.axes]
-    ['0', '1', '0, 1']
+    ['wire 0', 'wire 1', 'wire 1 if 0']
     """
     scene = scene_of(theta, phi, spheres, max_spheres)
     n_rows = len(scene.theta)
     if path and labels is not None:
         raise ValueError("labels must be None with path=True, whose rows are steps of one state")
     if labels is None and (path or n_rows == 1):
-        figure, axes = _lay_out(scene, wires, title, key_lines=2 if path else 0)
+        figure, axes = _for_arrows(scene, wires, title, path)
         _draw_step(scene, axes, n_rows - 1)
-        if path:
-            _add_step_bar(figure, n_rows)
         return figure
 
     of_rows = np.zeros(n_rows) if labels is None else _one_a_row(labels, "labels", n_rows)
     classes, members = np.unique(of_rows, return_inverse=True)
-    key_lines = 0 if labels is None else -(-len(classes) // _LEGEND_COLUMNS) + 1
-    figure, axes = _lay_out(scene, wires, title, key_lines)
+    key, lines = (
+        key_for(scene, rings=len(classes) > 1),
+        legend_lines(classes) * (labels is not None),
+    )
+    figure, axes = lay_out(scene, wires, title, scene.is_real, len(key), lines)
     for own, thetas, phis in zip(axes, scene.theta.T, scene.phi.T, strict=True):
-        draw_points(own, thetas, phis, members, _at_rest(thetas, phis))
+        draw_points(own, thetas, phis, members, at_rest(thetas, phis), scene.is_real)
     if labels is not None:
-        marks = [Line2D([], [], ls="", **class_style(index)) for index in range(len(classes))]
-        figure.legend(
-            marks,
-            list(map(str, classes)),
-            loc="lower center",
-            ncols=_LEGEND_COLUMNS,
-            frameon=False,
-            fontsize=9,
-            labelcolor=INK,
-        )
+        add_class_legend(figure, classes, above=len(key))
+    add_key(figure, key)
     return figure
 
 
@@ -192,8 +128,7 @@ def animate_spheres(
     n_steps = len(scene.theta)
     numbered = [f"step {step}" for step in range(n_steps)]
     headings = _one_a_row(numbered if captions is None else captions, "captions", n_steps)
-    figure, axes = _lay_out(scene, wires, "", key_lines=2)
-    _add_step_bar(figure, n_steps)
+    figure, axes = _for_arrows(scene, wires, "", path=True)
     heading, moving = figure.texts[0], list[Artist]()
 
     def show(step: int) -> list[Artist]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..geometry.arrays import to_numpy
-from ..geometry.butterfly import SUPERSETS, butterfly, reverse_bits
+from ..geometry.butterfly import SUPERSETS, butterfly, reverse_bits, wrap
 from ..geometry.checks import check_angles
 from ..geometry.decoding import decode
 from ..geometry.folding import fold
@@ -17,13 +17,19 @@ _WIDEST_ROW = 10
 
 
 class Scene(NamedTuple):
-    """Angles of shape ``(rows, spheres)`` in the paper's ranges, and what was left out."""
+    """Angles of shape ``(rows, spheres)``, and how many spheres were left out."""
 
     theta: np.ndarray
     phi: np.ndarray
     spheres: Spheres
     n_wires: int
     left_out: int
+    has_phases: bool
+
+    @property
+    def is_real(self) -> bool:
+        """Tell whether every point lies on the great circle through the poles and x."""
+        return bool(np.all(np.abs(np.sin(self.phi)) < 1e-4))
 
 
 def _importance(theta: np.ndarray, phi: np.ndarray, spheres: Spheres, n_wires: int) -> np.ndarray:
@@ -35,27 +41,34 @@ def _importance(theta: np.ndarray, phi: np.ndarray, spheres: Spheres, n_wires: i
         on = butterfly(state**2, SUPERSETS)
         controls_on = on[:, [mask_of(sphere[:-1]) for sphere in spheres]]
         all_on = on[:, [mask_of(sphere) for sphere in spheres]]
-    turn = np.where(orders == 1, theta / 2, theta)
-    return np.mean(controls_on * np.sin(turn) ** 2 + all_on * np.sin(phi / 2) ** 2, axis=0)
+    half_angles = np.where(orders == 1, theta / 2, theta)
+    return np.mean(controls_on * np.sin(half_angles) ** 2 + all_on * np.sin(phi / 2) ** 2, axis=0)
 
 
 def scene_of(theta: Any, phi: Any, spheres: Any, max_spheres: int) -> Scene:
     max_spheres = check_count(max_spheres, "max_spheres")
     (theta, phi, spheres), n_wires = check_angles(theta, phi, spheres, None)
+    has_phases = phi is not None
     theta, phi = np.broadcast_arrays(to_numpy(theta), 0.0 if phi is None else to_numpy(phi))
     if not theta.size:
         raise ValueError(f"theta must hold something to draw, got shape {theta.shape}")
     theta, phi = (each.reshape(-1, each.shape[-1]).astype(float) for each in (theta, phi))
-    theta, phi, folded = fold(theta, phi, list_spheres(n_wires) if spheres is None else spheres)
-    assert folded is not None
+    listed = list_spheres(n_wires) if spheres is None else spheres
+    folded = fold(theta, phi, listed) if has_phases else None
+    if folded and folded.spheres == listed:
+        theta, phi, _ = folded
+    else:  # folding would draw each sign as a sphere of its own, so theta keeps its sign
+        theta, phi = wrap(theta - 1e-6, 2 * np.pi) + 1e-6, phi % (2 * np.pi)
 
-    shown = list(range(len(folded)))
-    if len(folded) > max_spheres:
+    shown = list(range(len(listed)))
+    if len(listed) > max_spheres:
         shown, widest, in_row = [], max(_WIDEST_ROW, max_spheres // 3), Counter[int]()
-        for index in np.argsort(-_importance(theta, phi, folded, n_wires).round(12), stable=True):
-            in_row[len(folded[index])] += 1
-            if in_row[len(folded[index])] <= widest and len(shown) < max_spheres:
+        for index in np.argsort(-_importance(theta, phi, listed, n_wires).round(12), stable=True):
+            in_row[len(listed[index])] += 1
+            if in_row[len(listed[index])] <= widest and len(shown) < max_spheres:
                 shown.append(index)
-    shown.sort(key=lambda index: mask_of(folded[index]))
-    picked = tuple(folded[index] for index in shown)
-    return Scene(theta[:, shown], phi[:, shown], picked, n_wires, len(folded) - len(shown))
+    shown.sort(key=lambda index: mask_of(listed[index]))
+    picked = tuple(listed[index] for index in shown)
+    return Scene(
+        theta[:, shown], phi[:, shown], picked, n_wires, len(listed) - len(shown), has_phases
+    )

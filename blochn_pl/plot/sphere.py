@@ -1,4 +1,8 @@
-"""One sphere on one axes: its globe, and arrows, points or paths on it."""
+"""One sphere on one axes: its outline and marks, and arrows, points or paths on it.
+
+Real states all lie on one great circle. That is drawn *flat*: face on, with room for a ring of
+points for each class.
+"""
 
 from fractions import Fraction
 from typing import Any
@@ -37,33 +41,57 @@ _AZIMUTH, _ELEVATION = np.radians(-50), np.radians(20)  # keeps real states' mer
 _RIGHT = np.array([-np.sin(_AZIMUTH), np.cos(_AZIMUTH), 0])
 _TOWARDS = np.array([*np.cos(_ELEVATION) * np.array([_RIGHT[1], -_RIGHT[0]]), np.sin(_ELEVATION)])
 _VIEW = np.array([_RIGHT, np.cross(_TOWARDS, _RIGHT), _TOWARDS])
+_FLAT_VIEW = np.array([[1, 0, 0], [0, 0, 1], [0, -1, 0]])
+# The polar angle and azimuth of each mark, and what a sphere there makes of its target's |0>.
+_MARKED = {
+    flat: [(0, 0), (np.pi, 0), (np.pi / 2, 0), (np.pi / 2, np.pi if flat else np.pi / 2)]
+    for flat in (False, True)
+}
+_MARKS = {
+    (True, False): ("|0⟩", "|1⟩", "x", "y"),
+    (True, True): ("|0⟩", "|1⟩", "|+⟩", "|−⟩"),
+    (False, False): ("|0⟩", "−|0⟩", "|1⟩", "i|1⟩"),
+    (False, True): ("|0⟩", "−|0⟩", "|1⟩", "−|1⟩"),
+}
+REACH = 1.4  # of the axes, in radii
 _JUMP = 0.8  # a longer chord is a fold of the angles, not a motion
 
 
-def on_page(theta: np.ndarray | float, phi: np.ndarray | float) -> np.ndarray:
-    """Return right, up and depth of points on the sphere, along the first axis."""
+def on_page(theta: np.ndarray | float, phi: np.ndarray | float, flat: bool = False) -> np.ndarray:
+    """Return right, up and depth of Bloch vectors, along the first axis."""
     theta, phi = np.broadcast_arrays(theta, phi)
-    return _VIEW @ np.array(
-        [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
-    )
+    vector = np.array([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)])
+    return (_FLAT_VIEW if flat else _VIEW) @ vector
 
 
-def draw_globe(axes: Axes, label: str, is_qubit: bool, at_rest: bool) -> None:
-    alpha = 0.25 if at_rest else 1.0
-    axes.set(xlim=(-1.15, 1.15), ylim=(-1.15, 1.15), aspect="equal")
+def draw_outline(axes: Axes, title: str, is_qubit: bool, at_rest: bool, flat: bool) -> None:
+    alpha, ink = (0.25, "#b4b4b4") if at_rest else (1.0, "#555555")
+    axes.set(xlim=(-REACH, REACH), ylim=(-REACH, REACH), aspect="equal")
     axes.set_axis_off()
-    axes.set_title(
-        label, fontsize=9 if len(label) < 16 else 6.5, pad=1, color=FADED if at_rest else INK
-    )
+    size = 9 if len(title) < 20 else 6.5
+    axes.set_title(title, fontsize=size, pad=1, color=FADED if at_rest else INK, weight="bold")
     style = QUBIT if is_qubit else ENTANGLEMENT
     axes.add_patch(Circle((0, 0), 1, linewidth=1.3, alpha=alpha, **style))
-    turn = np.linspace(0, 2 * np.pi, 61)
-    guides = [on_page(np.pi / 2, turn), on_page(turn, 0.0), on_page(np.array([0, np.pi]), 0.0)]
+    circle, ends = np.linspace(0, 2 * np.pi, 61), np.array([0, np.pi])
+    guides = [on_page(ends, 0.0, flat), on_page(np.pi / 2, ends, flat)]
+    if not flat:
+        guides += [
+            on_page(np.pi / 2, np.pi / 2 + ends),
+            on_page(np.pi / 2, circle),
+            on_page(circle, 0.0),
+        ]
     lines = [guide[:2].T for guide in guides]
     axes.add_collection(LineCollection(lines, colors=FADED, linewidths=0.5, alpha=0.7 * alpha))
+    for mark, (theta, phi) in zip(_MARKS[is_qubit, flat], _MARKED[flat], strict=True):
+        right, up, _ = on_page(theta, phi, flat)
+        distance = 1.19 if abs(up) > 0.9 else 1.27 if flat else 1.22
+        position = np.array([right, up]) * distance / np.hypot(right, up)
+        axes.text(*position, mark, ha="center", va="center", fontsize=7, color=ink)
 
 
 def _in_words(angle: float) -> str:
+    if angle < -1e-4:
+        return "−" + _in_words(-angle)
     fraction = Fraction(angle / np.pi).limit_denominator(8)
     if abs(fraction * np.pi - angle) > 1e-4:
         return f"{angle:.2f}"
@@ -71,11 +99,11 @@ def _in_words(angle: float) -> str:
     return above if fraction.denominator == 1 else f"{above}/{fraction.denominator}"
 
 
-def draw_arrow(axes: Axes, theta: float, phi: float, at_rest: bool) -> list[Artist]:
+def draw_arrow(axes: Axes, theta: float, phi: float, at_rest: bool, flat: bool) -> list[Artist]:
     """Draw one state. The arc on the equator shows ``phi``, which a pole would hide."""
-    ink, tip = "#c4c4c4" if at_rest else INK, on_page(theta, phi)
+    ink, tip = "#c4c4c4" if at_rest else INK, on_page(theta, phi, flat)
     artists: list[Artist] = [
-        *axes.plot(*on_page(np.pi / 2, np.linspace(0, phi, 40))[:2], color=PHASE_INK, lw=2),
+        *axes.plot(*on_page(np.pi / 2, np.linspace(0, phi, 40), flat)[:2], color=PHASE_INK, lw=2),
         *axes.plot(
             [0, tip[0]],
             [0, tip[1]],
@@ -89,8 +117,8 @@ def draw_arrow(axes: Axes, theta: float, phi: float, at_rest: bool) -> list[Arti
         ),
     ]
     if not at_rest:
-        words = f"θ {_in_words(theta)}   φ {_in_words(phi)}"
-        artists.append(axes.text(0, -1.12, words, ha="center", va="top", fontsize=8, color=INK))
+        words = f"θ {_in_words(theta)}" + ("" if flat else f"   φ {_in_words(phi)}")
+        artists.append(axes.text(0, -REACH, words, ha="center", va="top", fontsize=8, color=INK))
     return artists
 
 
@@ -100,7 +128,7 @@ def class_style(index: int) -> dict[str, Any]:
 
 
 def draw_points(
-    axes: Axes, theta: np.ndarray, phi: np.ndarray, classes: np.ndarray, at_rest: bool
+    axes: Axes, theta: np.ndarray, phi: np.ndarray, classes: np.ndarray, at_rest: bool, flat: bool
 ) -> None:
     """Draw each row in the style of its class, shuffled so that no class buries the others."""
     order = np.random.default_rng(0).permutation(len(classes))
@@ -108,18 +136,27 @@ def draw_points(
     markers = [MarkerStyle(style["marker"]) for style in styles]
     shapes = [marker.get_path().transformed(marker.get_transform()) for marker in markers]
     colours = [styles[index]["color"] for index in classes[order]]
-    right, up, _ = on_page(theta[order], phi[order])
+    radii = np.linspace(1, 0.4, len(styles)) if flat else np.ones(len(styles))
+    right, up, _ = on_page(theta[order], phi[order], flat) * radii[classes[order]]
+    for radius, style in zip(radii[1:] if flat else (), styles[1:], strict=False):
+        axes.add_patch(Circle((0, 0), radius, fill=False, color=style["color"], lw=0.4, alpha=0.4))
     points = axes.scatter(
-        right, up, s=18, c=colours, linewidths=0, alpha=0.1 if at_rest else 0.8, zorder=3
+        right, up, s=13, c=colours, linewidths=0, alpha=0.1 if at_rest else 0.65, zorder=3
     )
     points.set_paths([shapes[index] for index in classes[order]])
 
 
-def draw_path(axes: Axes, theta: np.ndarray, phi: np.ndarray, n_steps: int) -> list[Artist]:
+def is_jump(theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(np.diff(on_page(theta, phi)), axis=0) >= _JUMP
+
+
+def draw_path(
+    axes: Axes, theta: np.ndarray, phi: np.ndarray, n_steps: int, flat: bool
+) -> list[Artist]:
     """Join the steps, coloured by their place among ``n_steps``; jumps are dotted."""
-    points = on_page(theta, phi).T
+    points = on_page(theta, phi, flat).T
     segments = np.stack([points[:-1, :2], points[1:, :2]], axis=1)
-    smooth = np.linalg.norm(np.diff(points, axis=0), axis=1) < _JUMP
+    smooth = ~is_jump(theta, phi)
     path = LineCollection(
         list(segments[smooth]),
         array=np.flatnonzero(smooth),

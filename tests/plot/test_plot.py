@@ -14,6 +14,7 @@ import blochn_pl as bn
 from blochn_pl.geometry.folding import fold
 from blochn_pl.nn import BlochNState
 from blochn_pl.plot import animate_spheres, plot_spheres, trace_circuit
+from blochn_pl.plot.scene import scene_of
 from blochn_pl.plot.sphere import on_page
 from tests import oracles
 
@@ -30,6 +31,10 @@ def _by_title(figure):
     return {axes.get_title(): axes for axes in figure.axes if axes.get_title()}
 
 
+def _texts(holder):
+    return [text.get_text() for text in holder.texts]
+
+
 def _words(figure):
     return " ".join(text.get_text() for text in figure.texts)
 
@@ -37,12 +42,16 @@ def _words(figure):
 def test_one_row_for_each_order():
     axes = _by_title(plot_spheres(*bn.normal_form(oracles.ghz(3)), wires="abc"))
     heights = {title: own.get_position().y0 for title, own in axes.items()}
-    assert heights["a"] == heights["c"] > heights["a, b"] == heights["b, c"] > heights["a, b, c"]
-    qubit, entangling, resting = (axes[title].patches[0] for title in ("a", "a, b", "b, c"))
+    assert heights["wire a"] == heights["wire c"] > heights["wire b if a"]
+    assert heights["wire b if a"] == heights["wire c if b"] > heights["wire c if a, b"]
+    qubit, entangling, resting = (
+        axes[title].patches[0] for title in ("wire a", "wire b if a", "wire c if b")
+    )
     assert qubit.get_linestyle() != entangling.get_linestyle()
     assert qubit.get_facecolor() != entangling.get_facecolor()
     assert resting.get_alpha() < entangling.get_alpha()
-    assert axes["a, b"].texts[0].get_text() == "θ π/2   φ 0"
+    assert _texts(axes["wire b if a"]) == ["|0⟩", "−|0⟩", "|1⟩", "i|1⟩", "θ π/2   φ 0"]
+    assert _texts(axes["wire a"])[:4] == ["|0⟩", "|1⟩", "x", "y"]
 
 
 def test_the_arrow_points_at_the_bloch_vector():
@@ -66,7 +75,7 @@ def test_folding_keeps_the_state(rng, spheres):
 def test_a_batch_has_points_and_a_legend():
     angles = bn.encode(torch.rand(3, 4, 4, requires_grad=True))
     figure = plot_spheres(*angles, labels=torch.arange(12).reshape(3, 4) % 3)
-    assert [text.get_text() for text in figure.legends[0].texts] == ["0", "1", "2"]
+    assert _texts(figure.legends[0]) == ["class 0", "class 1", "class 2"]
     points = figure.axes[0].collections[-1]
     assert len(points.get_offsets()) == 12
     assert len(np.unique(points.get_facecolors(), axis=0)) == 3
@@ -77,7 +86,7 @@ def test_a_large_hierarchy_keeps_what_matters():
     theta[[0, bn.list_spheres(8).index((0, 7))]] = 1
     theta[bn.list_spheres(8).index((3, 7))] = 1.5  # a large angle that never acts
     figure = plot_spheres(theta, max_spheres=2)
-    assert list(_by_title(figure)) == ["0", "0, 7"]
+    assert list(_by_title(figure)) == ["wire 0", "wire 7 if 0"]
     assert "253 left out" in _words(figure)
 
 
@@ -89,7 +98,11 @@ def test_many_wires_and_parameters_that_need_gradients():
 def test_no_text_overlaps_or_leaves_the_page(rng):
     figure = plot_spheres(*bn.normal_form(oracles.random_state(rng, 5)), title="A random state")
     figure.canvas.draw()
-    texts = [*figure.texts, *(t for axes in figure.axes for t in (axes.title, *axes.texts))]
+    texts = [
+        *figure.texts,
+        *figure.legends[0].texts,
+        *(t for axes in figure.axes for t in (axes.title, *axes.texts)),
+    ]
     boxes = [text.get_window_extent() for text in texts]
     assert len(figure.axes) == 31
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
@@ -148,3 +161,28 @@ def test_a_missing_matplotlib_is_named():
         [sys.executable, "-c", code], capture_output=True, text=True, check=False
     )
     assert "blochn_pl.plot needs matplotlib" in result.stderr
+
+
+def test_real_classes_get_a_ring_each_and_keep_their_angles(rng):
+    theta, labels = rng.uniform(-3, 3, (30, 1)), np.repeat([0, 1, 2], 10)
+    right, up = plot_spheres(theta, labels=labels).axes[0].collections[-1].get_offsets().T
+    assert_allclose(np.sort(np.hypot(right, up)), np.repeat([0.4, 0.7, 1], 10))
+    assert_allclose(np.sort(np.arctan2(right, up)), np.sort(theta.ravel()))
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_compressed_state_is_drawn_with_its_own_spheres(rng, is_complex):
+    angles = bn.compress(oracles.random_state(rng, 5, is_complex=is_complex), fidelity=0.8)
+    scene = scene_of(*angles, max_spheres=31)
+    assert len(plot_spheres(*angles).axes) == len(angles.spheres) < 31
+    assert oracles.fidelity(bn.decode(*scene[:3])[0], bn.decode(*angles)) == pytest.approx(1)
+
+
+def test_the_key_explains_what_is_drawn_and_no_more():
+    def key(*angles, **options):
+        return " ".join(_texts(plot_spheres(*angles, **options).legends[-1]))
+
+    assert "phase φ" in key([1.0], [1.0])
+    assert "phase" not in key([1.0])
+    assert "jump" in key([[0.1], [3.0]], path=True)
+    assert "jump" not in key([[0.1], [0.2]], path=True)

@@ -52,4 +52,4 @@ def details(model: nn.Sequential, data: classifier.Data) -> None:
 
 
 if __name__ == "__main__":
-    classifier.main(RECIPE, classifier.parser_for(RECIPE, __doc__).parse_args(), details)
+    classifier.main(RECIPE, training.parse(classifier.parser_for(RECIPE, __doc__)), details)

@@ -51,7 +51,7 @@ if __name__ == "__main__":
     parser = training.parser_for("ising", __doc__)
     parser.add_argument("--steps", type=int, default=STEPS, help="steps of the optimiser")
     parser.add_argument("--predict", action="store_true", help="print the checkpoint's energies")
-    options = parser.parse_args()
+    options = training.parse(parser)
     if options.predict:
         models = build()
         training.restore(models, options.checkpoint)

@@ -65,5 +65,5 @@ if __name__ == "__main__":
     parser.add_argument(
         "--picture", type=Path, default=Path("runs/mnist.png"), help="where --report saves its plot"
     )
-    options = parser.parse_args()
+    options = training.parse(parser)
     classifier.main(RECIPE, options, lambda model, data: details(model, data, options.picture))

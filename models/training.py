@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pennylane as qml
 import torch
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 CHECKPOINTS = Path(__file__).parent / "checkpoints"
@@ -30,7 +31,20 @@ def parser_for(name: str, description: str | None) -> argparse.ArgumentParser:
         help="the checkpoint to use when not training (default: the one shipped)",
     )
     parser.add_argument("--report", action="store_true", help="print the figures of the card")
+    parser.add_argument("--threads", type=int, default=1, help="for torch and BLAS (default: 1)")
     return parser
+
+
+def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """Read the command line, and apply ``--threads``.
+
+    On tensors this small, more threads mostly wait for each other. They wait by spinning, which
+    on a busy machine makes a run several times slower.
+    """
+    options = parser.parse_args()
+    torch.set_num_threads(options.threads)
+    threadpool_limits(options.threads)
+    return options
 
 
 def minimise(

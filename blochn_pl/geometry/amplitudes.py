@@ -44,7 +44,6 @@ def _checked_bits(bits: Any) -> Tensor:
             raise ValueError(
                 f"bits must be 0 or 1, but {first_row(bad.any(-1))} holds {values[bad][0]:g}"
             )
-        # As constants in XLA, they would be folded into products with their axes mixed up.
         bits = values
     return qml.math.real(bits) if is_complex(bits) else bits
 
@@ -63,7 +62,11 @@ def _sums_over_controls(bits: Tensor, values: Tensor, runs: list[list[Piece]]) -
     bits, values = join([bits, filled(bits, 1, 1.0)]), join([values, filled(values, 1)])
 
     def of_piece(piece: Piece) -> Tensor:
-        flags = functools.reduce(operator.mul, (bits[..., wires] for wires in piece.controls.T))
+        # By take: under jit, XLA scrambles a product of constants that were picked by indexing.
+        picked = (
+            qml.math.take(bits, wires % bits.shape[-1], axis=-1) for wires in piece.controls.T
+        )
+        flags = functools.reduce(operator.mul, picked)
         return _times(*in_one_framework(flags, values[..., piece.spheres]))
 
     return join([functools.reduce(operator.add, map(of_piece, pieces)) for pieces in runs])

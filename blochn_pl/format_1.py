@@ -30,12 +30,13 @@ class _Approximation:
         return Preparations(rows, rows[0].n_wires, batched=states.ndim == 2)
 
 
-for _name, _classes in {
-    "nn.runner": {"Runner": _Stored},
-    "nn.devices": {"Devices": _Stored},
-    "nn.readout": {"Readout": _Stored},
-    "nn.sources": {"Amplitudes": _Stored, "ExactAngles": _StoredAngles},
-    "templates.approximation": {"Approximation": _Approximation},
-}.items():
-    _module = sys.modules[f"blochn_pl.{_name}"] = types.ModuleType(f"blochn_pl.{_name}")
-    vars(_module).update(_classes)
+def _provide(name: str, **classes: type) -> None:
+    module = sys.modules[f"blochn_pl.{name}"] = types.ModuleType(f"blochn_pl.{name}")
+    vars(module).update(classes)
+
+
+_provide("nn.runner", Runner=_Stored)
+_provide("nn.devices", Devices=_Stored)
+_provide("nn.readout", Readout=_Stored)
+_provide("nn.sources", Amplitudes=_Stored, ExactAngles=_StoredAngles)
+_provide("templates.approximation", Approximation=_Approximation)

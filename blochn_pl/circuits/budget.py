@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -39,6 +39,10 @@ class Budget(NamedTuple):
             max_cnots = operator.index(max_cnots)
         edges = None if coupling_map is None else edges_of(coupling_map, wires)
         return cls(check_fidelity(fidelity), max_cnots, edges)
+
+    @classmethod
+    def of(cls, hyperparameters: Mapping[str, Any]) -> Self:
+        return cls(*(hyperparameters[field] for field in cls._fields))
 
     def __bool__(self) -> bool:
         return self != (1, None, None)

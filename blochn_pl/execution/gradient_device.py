@@ -17,10 +17,8 @@ from .results import map_leaves
 
 def _with_each_embedding(tape: QuantumScript, change: Any) -> QuantumScript:
     def ours_only(embedding: Operator, _: bool) -> Operator:
-        is_waiting = isinstance(embedding, BlochNAmplitudeEmbedding) and Budget(
-            *map(embedding.hyperparameters.get, Budget._fields)
-        )
-        return change(embedding) if is_waiting else embedding
+        is_ours = isinstance(embedding, BlochNAmplitudeEmbedding)
+        return change(embedding) if is_ours and Budget.of(embedding.hyperparameters) else embedding
 
     return tape.copy(operations=[with_embedding(each, ours_only) for each in tape.operations])
 

@@ -115,7 +115,7 @@ def settled_method(tape: QuantumScript, device: Device, method: Any) -> Any:
 
 def with_safe_gates(tape: QuantumScript, device: Device, method: Any) -> QuantumScript:
     """Swap in our embeddings, and split the gates that the device would differentiate wrongly."""
-    operations = []
+    operations: list[qml.operation.Operator] = []
     for operation, is_fresh in on_fresh_wires(tape.operations):
         is_loaded = method == "backprop" and not operations and is_taken_as_given(operation)
         is_a_reset = device.name == "default.mixed" and type(operation) is qml.StatePrep

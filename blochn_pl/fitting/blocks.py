@@ -20,7 +20,7 @@ PROBE = 3  # the kind of an identity block that tests where a pair would help
 
 def generators(words: str, length: int = 0) -> np.ndarray:
     """Return -i P / 2 for each two-wire Pauli word P, padded with zeros to ``length``."""
-    own = [-0.5j * np.kron(PAULIS[first], PAULIS[second]) for first, second in words.split()]
+    own = [-0.5j * np.kron(PAULIS[word[0]], PAULIS[word[1]]) for word in words.split()]
     return np.array(own + [np.zeros((4, 4))] * (length - len(own)))
 
 

@@ -149,8 +149,8 @@ def without_pairs(fit: Fit, count: int) -> Start | None:
 def with_opening_singles(fit: Fit) -> Fit:
     """Make each pair that is first on both its wires one CZ, which prepares any state of two."""
     blocks, used = fit.blocks.copy(), set[int]()
-    for index in np.flatnonzero(blocks.kinds):
-        wires = fit.structure.pairs[index]
+    for index in np.flatnonzero(blocks.kinds).tolist():
+        wires = blocks.wires[index]
         if blocks.kinds[index] == 2 and used.isdisjoint(wires):
             before = np.linalg.svd(fit.states[index], full_matrices=False)[0][:, 0]
             first, _, second = np.linalg.svd(before.reshape(2, 2))

@@ -1,5 +1,6 @@
 """Input rules: what counts as features or as angles, and the error for what does not."""
 
+import math
 import numbers
 import sys
 from typing import Any
@@ -45,6 +46,8 @@ def check_fidelity(fidelity: Any) -> float:
 
 def check_padding(pad_with: Any) -> complex | Tensor:
     """Return a plain number, unless it is a tensor that carries a gradient or is traced."""
+    if type(pad_with) is float and math.isfinite(pad_with):  # as at every training step
+        return pad_with
     value = as_floats(pad_with, "pad_with")
     if value.ndim or not (is_traced(value) or np.isfinite(to_numpy(value))):
         raise ValueError(f"pad_with must be one finite number, got {pad_with!r}")

@@ -109,7 +109,8 @@ class TorchLayer(EngineOwner, qml.qnn.TorchLayer):
     def _prepared(self, inputs: Any) -> tuple[dict[str, Any], torch.Size, torch.dtype]:
         """Return the QNode's arguments, the inputs' leading axes, and the output's real dtype."""
         like = next((each.real for each in self.parameters()), torch.empty(0))
-        if (rows := as_preparations(inputs)) is not None:
+        rows: Any = as_preparations(inputs)
+        if rows is not None:
             batch_shape = torch.Size(rows.shape[:-1])
         else:
             given = inputs if torch.is_tensor(inputs) else as_features(inputs, like)

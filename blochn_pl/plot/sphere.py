@@ -85,8 +85,8 @@ def draw_outline(axes: Axes, title: str, is_qubit: bool, at_rest: bool, flat: bo
     for mark, (theta, phi) in zip(_MARKS[is_qubit, flat], _MARKED[flat], strict=True):
         right, up, _ = on_page(theta, phi, flat)
         distance = 1.19 if abs(up) > 0.9 else 1.27 if flat else 1.22
-        position = np.array([right, up]) * distance / np.hypot(right, up)
-        axes.text(*position, mark, ha="center", va="center", fontsize=7, color=ink)
+        scale = distance / np.hypot(right, up)
+        axes.text(right * scale, up * scale, mark, ha="center", va="center", fontsize=7, color=ink)
 
 
 def _in_words(angle: float) -> str:

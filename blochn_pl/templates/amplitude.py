@@ -133,7 +133,7 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=StockClass):
         the operation's own circuits keep them.
         """
         state = unit_states(features, len(wires), None, True, options["on_zero"])
-        budget, known = Budget(*map(options.get, Budget._fields)), options["preparations"]
+        budget, known = Budget.of(options), options["preparations"]
         known = known._find(to_numpy(state)) if known and not is_variable(state) else None
         known = known or shortened(state, budget)
         state = constant(known.states, state) if known else state
@@ -188,7 +188,7 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=StockClass):
         options = dict(state["_hyperparameters"])
         if known := options.pop("_approximation", None):  # from format 1
             options |= {"preparations": known.upgraded(state["data"][0]), "from_ground": True}
-        vars(self).update(state, _hyperparameters=_DEFAULTS | options)
+        self.__dict__.update(state, _hyperparameters=_DEFAULTS | options)
 
     hash = property(hash_by_content)
     __hash__ = hash_by_content

@@ -37,18 +37,26 @@ class Block(NamedTuple):
 
 
 def _lone_gates(gates: list[PlacedGate]) -> set[int]:
-    """Return the fixed gates on several wires that have no such neighbour on the same pair."""
-    lone, previous = set(), dict[int, int]()
+    """Return the fixed gates on several wires that are best kept out of any block.
+
+    A block pays where it takes in rotations that stand between two gates on the same pair.
+    """
+    lone, previous, rotated = set[int](), dict[int, int](), set[int]()
     for index, (_, positions, slot, _) in enumerate(gates):
         if len(positions) < 2:
+            rotated.update(positions if slot is not None else ())
             continue
         before = {previous.get(position) for position in positions}
         neighbour = before.pop() if len(before) == 1 else None
-        if neighbour is not None and len(positions) == len(gates[neighbour].positions) == 2:
+        is_same_pair = (
+            neighbour is not None and len(positions) == len(gates[neighbour].positions) == 2
+        )
+        if is_same_pair and (neighbour not in lone or not rotated.isdisjoint(positions)):
             lone.discard(neighbour)
         elif slot is None:
             lone.add(index)
         previous.update(dict.fromkeys(positions, index))
+        rotated.difference_update(positions)
     return lone
 
 

@@ -77,7 +77,8 @@ class Gate:
 
     def control_mask(self) -> np.ndarray:
         """Return 1 for the value of the controls at which the gate acts, and 0 for the others."""
-        return functools.reduce(np.kron, [[1 - on, on] for _, on in self.controls], np.ones(1))
+        factors = [np.array([1 - on, on]) for _, on in self.controls]
+        return functools.reduce(np.kron, [np.ones(1), *factors])
 
     def controlled_matrix(self) -> np.ndarray:
         """Return the unitary or the generator on all of :attr:`wires`."""
@@ -104,6 +105,8 @@ _layouts: dict[Any, Layout | None] = {}
 def known_layout(operation: Operator, controls: Controls, inverse: bool) -> Layout | None:
     """Return the operation's layout, if its gates do not depend on its parameters' values."""
     kind = type(operation)
+    options: tuple[Any, ...]
+    shapes: tuple[tuple[int, ...], ...]
     if kind in _WITHOUT_OPTIONS:
         options, shapes = (), ((),) * len(operation.data)
     elif kind in _WITH_OPTIONS:

@@ -158,6 +158,7 @@ class Circuit:
 
     def _add_layout(self, layout: Layout, operation: Operator, controls: Controls) -> None:
         step: list[Any] = [layout]
+        kept: torch.Tensor | np.ndarray
         for value, shape in zip(operation.data, layout.shapes, strict=True):
             is_tensor = isinstance(value, torch.Tensor)
             if (value.ndim if is_tensor else np.ndim(value)) > len(shape):

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 _WIRES_PER_PRODUCT = 4  # one product over several blocks costs less than one for each
-_SHORTEST_PRODUCT = 32
+_SHORTEST_PRODUCT = 8  # below it, one long product after a copy beats many short ones
 
 
 def group_wires(blocks: list[tuple[int, ...]]) -> list[tuple[int, ...]]:

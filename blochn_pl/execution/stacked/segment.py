@@ -18,8 +18,8 @@ from .registers import Instruction, Simulator, apply_to_rows, stack_rows, unstac
 _GATES_PER_MATRIX = 8
 
 
-def instruction_for(placed: PlacedGate, angles: np.ndarray, first_wire: int = 0) -> Instruction:
-    gate, wires = placed.gate, [first_wire + position for position in placed.positions]
+def instruction_for(placed: PlacedGate, angles: np.ndarray) -> Instruction:
+    gate, wires = placed.gate, list(placed.positions)
     if gate.native_name is None:
         return Instruction(None, wires, gate.matrix, tuple(on for _, on in gate.controls))
     values = [] if placed.slot is None else [gate.sign * angles[placed.slot]]
@@ -31,6 +31,14 @@ class _Layer(NamedTuple):
 
     blocks: list[int]
     groups: list[tuple[int, ...]]  # the wires of each overlap that is taken before the layer
+
+
+class _Product(NamedTuple):
+    """A block that is applied as one matrix, and where that is found."""
+
+    wires: list[int]
+    algebra: int
+    row: int
 
 
 class Segment:
@@ -46,13 +54,26 @@ class Segment:
         self.members = list(by_size.values())
         self.algebras = [BlockAlgebra([self.blocks[i] for i in own]) for own in self.members]
         self.traces = [self._partial_trace(own) for own in self.members]
-        # Where each block's product is to be found, unless its gates are quicker one by one.
-        self.products = {
-            index: (algebra, row)
-            for algebra, own in enumerate(self.members)
-            for row, index in enumerate(own)
-            if not _is_quicker_apart(self.blocks[index])
+        self._places = {
+            b: (k, row) for k, own in enumerate(self.members) for row, b in enumerate(own)
         }
+        # The steps of each layer: for the rows alone, and after the wire that tells a cotangent.
+        self.steps = [[self._steps(layer, first) for layer in self.layers] for first in (0, 1)]
+
+    def _steps(self, layer: _Layer, first_wire: int) -> list[Instruction | _Product | PlacedGate]:
+        """Return what is known before the angles are: instructions, and what is to become one."""
+        steps: list[Instruction | _Product | PlacedGate] = []
+        for index in layer.blocks:
+            block = self.blocks[index]
+            if not (block.is_lone or _is_quicker_apart(block)):
+                steps.append(
+                    _Product([first_wire + p for p in block.positions], *self._places[index])
+                )
+                continue
+            for gate in block.gates:
+                gate = gate._replace(positions=tuple(first_wire + p for p in gate.positions))
+                steps.append(instruction_for(gate, np.zeros(0)) if gate.slot is None else gate)
+        return steps
 
     def _partial_trace(self, members: list[int]) -> scipy.sparse.csr_array:
         """Return the map from all groups' overlaps, end to end, to those of these blocks."""
@@ -107,21 +128,16 @@ class BoundSegment:
         padded = np.append(angles, 0.0)
         self._products = [algebra.products(padded) for algebra in segment.algebras]
 
-    def _instructions(self, layers: list[_Layer], first_wire: int = 0) -> list[Instruction]:
-        segment, instructions = self._segment, []
-        for index in (index for layer in layers for index in layer.blocks):
-            positions, gates, _ = segment.blocks[index]
-            if found := segment.products.get(index):
-                wires = [first_wire + position for position in positions]
-                instructions.append(
-                    Instruction(None, wires, self._products[found[0]][found[1], -1])
-                )
-            else:
-                instructions += [instruction_for(gate, self._angles, first_wire) for gate in gates]
-        return instructions
+    def _instruction(self, step: Instruction | _Product | PlacedGate) -> Instruction:
+        if isinstance(step, _Product):
+            return Instruction(None, step.wires, self._products[step.algebra][step.row, -1])
+        return step if isinstance(step, Instruction) else instruction_for(step, self._angles)
+
+    def _instructions(self) -> list[Instruction]:
+        return [self._instruction(step) for layer in self._segment.steps[0] for step in layer]
 
     def evolve(self, rows: np.ndarray) -> np.ndarray:
-        return apply_to_rows(self._simulator, self._instructions(self._segment.layers), rows)
+        return apply_to_rows(self._simulator, self._instructions(), rows)
 
     def pull_back(
         self, finals: np.ndarray, cotangents: np.ndarray, to_rows: bool, to_angles: bool
@@ -129,20 +145,22 @@ class BoundSegment:
         """Return the gradients that are asked for: of the first rows, and of the angles."""
         segment, simulator = self._segment, self._simulator
         if not (to_angles and segment.layers[-1].groups):
-            instructions = self._instructions(segment.layers)
-            return apply_to_rows(
-                simulator, instructions, cotangents, True
-            ) if to_rows else None, None
-        layers = [layer for layer in reversed(segment.layers) if layer.groups or to_rows]
-        undoing = [self._instructions([layer], first_wire=1)[::-1] for layer in layers]
+            if not to_rows:
+                return None, None
+            return apply_to_rows(simulator, self._instructions(), cotangents, inverse=True), None
+        undoing = [
+            (layer.groups, list(map(self._instruction, reversed(steps))))
+            for layer, steps in zip(segment.layers[::-1], segment.steps[1][::-1], strict=True)
+            if layer.groups or to_rows
+        ]
         of_rows = np.empty(finals.shape, dtype=complex) if to_rows else None
         overlaps = np.zeros(segment.traces[0].shape[1], dtype=complex)
         for chunk in simulator.chunks(finals, copies=2):
             register, parts = simulator.load(stack_rows(finals[chunk], cotangents[chunk])), []
-            for layer, instructions in zip(layers, undoing, strict=True):
+            for groups, instructions in undoing:
                 register.apply(instructions, inverse=True)
                 pair = register.read()
-                parts += [group_overlap(pair, group) for group in layer.groups]
+                parts += [group_overlap(pair, group) for group in groups]
             overlaps += np.concatenate(parts)
             if of_rows is not None:
                 unstack_rows(pair[len(pair) // 2 :], of_rows[chunk])

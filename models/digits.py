@@ -34,7 +34,8 @@ def save_picture(path: Path) -> None:
     rows, labels = RECIPE.load()
     shown = np.flatnonzero(np.isin(labels, (0, 1, 7)))[:150]
     theta, spheres = bn.encode(rows[shown]).theta, bn.list_spheres(N_WIRES)
-    low = [index for index, sphere in enumerate(spheres) if len(sphere) <= 2]
+    # The last two wires pick among neighbouring pixels, where blank ones leave angles undefined.
+    low = [index for index, sphere in enumerate(spheres) if len(sphere) <= 2 and sphere[-1] < 4]
     scores, _ = f_classif(theta[:, low], labels[shown])
     ranked = [low[index] for index in np.argsort(-scores)]
     best = [i for order in (1, 2) for i in [i for i in ranked if len(spheres[i]) == order][:4]]

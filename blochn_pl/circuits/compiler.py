@@ -15,10 +15,10 @@ from ..fitting.branches import (
     Problem,
     extend,
     loss_budget,
+    phase_problem,
+    polar_problem,
     project,
     share_budget,
-    tilt_problem,
-    turn_problem,
 )
 from ..geometry.arrays import dtype_name, noise_floor
 from ..geometry.butterfly import gather, halves, n_bits, reverse_bits, wrap
@@ -60,11 +60,11 @@ def _with_order(state: np.ndarray, order: list[int]) -> np.ndarray:
 
 def _difficulty(state: np.ndarray, noise: float, budget: float) -> float:
     """Estimate what the last wire costs: how many of its branches need a term of their own."""
-    problem = tilt_problem(state, noise)
+    problem = polar_problem(state, noise)
     errors = problem.weight * np.sin(problem.angle - problem.centre()) ** 2
     if np.iscomplexobj(state):
-        turn = turn_problem(state, problem.angle, noise)
-        errors += turn.weight * np.sin(turn.angle - turn.centre()) ** 2
+        half_phase = phase_problem(state, problem.angle, noise)
+        errors += half_phase.weight * np.sin(half_phase.angle - half_phase.centre()) ** 2
     if errors.max() <= (4 * noise) ** 2:
         return 0.0
     if budget:
@@ -85,21 +85,25 @@ def _wire_order(state: np.ndarray, noise: float, budget: float) -> list[int]:
     return wires + order
 
 
-def _tilt_from_plus(state: np.ndarray, noise: float) -> Problem:
-    problem = tilt_problem(state, noise)
+def _polar_from_plus(state: np.ndarray, noise: float) -> Problem:
+    problem = polar_problem(state, noise)
     return Problem(problem.angle - np.pi / 4, problem.weight)
 
 
 def _exact_step(state: np.ndarray, noise: float) -> tuple[Problem, Problem | None, np.ndarray]:
     """Return the last wire's problems, and the state that solving them exactly leaves."""
-    tilt = _tilt_from_plus(state, noise)
-    angle = tilt.angle + np.pi / 4
-    turn = turn_problem(state, angle, noise) if np.iscomplexobj(state) else None
-    return tilt, turn, project(state, angle, None if turn is None else turn.angle)
+    polar = _polar_from_plus(state, noise)
+    angle = polar.angle + np.pi / 4
+    half_phase = phase_problem(state, angle, noise) if np.iscomplexobj(state) else None
+    return (
+        polar,
+        half_phase,
+        project(state, angle, None if half_phase is None else half_phase.angle),
+    )
 
 
 def _shares(state: np.ndarray, noise: float, budget: float) -> list[float]:
-    """Split the loss budget among tilts and turns, from the last wire to the first."""
+    """Split the loss budget among polar angles and phases, from the last wire to the first."""
     if not budget:
         return [0.0] * (2 * n_bits(len(state)))
     curves = []
@@ -140,24 +144,24 @@ def _rotations(name: str, walk: Walk, wires: list[int], closed: bool) -> Iterato
 
 
 def _stage(
-    state: np.ndarray, wires: list[int], noise: float, tilt_share: float, turn_share: float
+    state: np.ndarray, wires: list[int], noise: float, polar_share: float, phase_share: float
 ) -> _Stage:
     """Prepare the last of ``wires``, losing at most the two shares."""
-    problem = _tilt_from_plus(state, noise)
-    walk = _walk_within(problem, False, noise, tilt_share)
-    gates, tilt = list(_rotations("RY", walk, wires, False)), walk.values + np.pi / 4
+    problem = _polar_from_plus(state, noise)
+    walk = _walk_within(problem, False, noise, polar_share)
+    gates, polar = list(_rotations("RY", walk, wires, False)), walk.values + np.pi / 4
     if not np.iscomplexobj(state):
-        return _Stage(gates, extend(np.ones(1), tilt, None))
+        return _Stage(gates, extend(np.ones(1), polar, None))
 
-    allowance = tilt_share + turn_share - problem.loss(walk.values)
-    turn = _walk_within(turn_problem(state, tilt, noise), True, noise, allowance)
+    allowance = polar_share + phase_share - problem.loss(walk.values)
+    half_phase = _walk_within(phase_problem(state, polar, noise), True, noise, allowance)
     controls, pairs = needed_controls(state, noise)
-    if cnots(walk.path, False) + cnots(turn.path, True) < len(pairs):
-        gates += _rotations("RZ", turn, wires, True)
-        return _Stage(gates, extend(np.exp(-1j * turn.values), tilt, turn.values))
+    if cnots(walk.path, False) + cnots(half_phase.path, True) < len(pairs):
+        gates += _rotations("RZ", half_phase, wires, True)
+        return _Stage(gates, extend(np.exp(-1j * half_phase.values), polar, half_phase.values))
 
     gates, made = multiplexed_gates(pairs, [wires[c] for c in controls], wires[-1])
-    branches = np.arange(len(tilt))
+    branches = np.arange(len(polar))
     index = sum(((branches >> c & 1) << bit for bit, c in enumerate(controls)), 0 * branches)
     return _Stage(gates, gather(made.T, index).ravel())
 
@@ -169,11 +173,11 @@ def _prepare(state: np.ndarray, noise: float, budget: float) -> Preparation:
     shares = _shares(state, noise, budget)
     stages: list[_Stage] = []
     while len(state) > 1:
-        _, turn_share, *shares = shares
-        # The tilt gets its own share and whatever the wires before it left unspent.
+        _, phase_share, *shares = shares
+        # The polar angle gets its own share and whatever the wires before it left unspent.
         lost = 1 - np.vdot(state, state).real
-        spare = max(0.0, budget - lost - turn_share - sum(shares)) if budget else 0.0
-        stages.insert(0, _stage(state, order[: n_bits(len(state))], noise, spare, turn_share))
+        spare = max(0.0, budget - lost - phase_share - sum(shares)) if budget else 0.0
+        stages.insert(0, _stage(state, order[: n_bits(len(state))], noise, spare, phase_share))
         state = np.add(*halves(stages[0].amplitudes.conj() * state))
 
     overall = state[0] / abs(state[0])

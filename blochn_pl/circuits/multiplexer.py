@@ -32,7 +32,7 @@ def _demultiplex(wanted: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         return [wanted[0]], np.ones((1, 2), dtype=complex)
     off, on = wanted[: len(wanted) // 2], wanted[len(wanted) // 2 :]
     ratio = off @ _dagger(on)
-    # These phases turn the ratio into a reflection, which is Z in the basis `axes`.
+    # These phases make the ratio a reflection, which is Z in the basis `axes`.
     top = np.exp(-1j * np.angle(ratio[:, 0, 0]))
     phases = np.stack([top, -np.exp(-1j * np.angle(top * _determinant(ratio)))], axis=-1)
     along, across = 1 + np.abs(ratio[:, 0, 0]), top * ratio[:, 0, 1]
@@ -73,10 +73,10 @@ def multiplexed_gates(
 
     phase = np.angle(_determinant(steps)) / 2
     top, bottom = (steps[:, :, 0] * np.exp(-1j * phase)[:, None]).T
-    tilt = 2 * np.arctan2(np.abs(bottom), np.abs(top))
+    polar = 2 * np.arctan2(np.abs(bottom), np.abs(top))
     first, last = -np.angle(top) - np.angle(bottom), np.angle(bottom) - np.angle(top)
     gates = []
-    for step, angles in enumerate(zip(first.tolist(), tilt.tolist(), last.tolist(), strict=True)):
+    for step, angles in enumerate(zip(first.tolist(), polar.tolist(), last.tolist(), strict=True)):
         if step:
             gates.append(Gate("CNOT", (controls[(step & -step).bit_length() - 1], target)))
         gates += map(Gate, ("RZ", "RY", "RZ"), [(target,)] * 3, angles)

@@ -3,8 +3,8 @@
 A block is its CZs with one-wire gates around them, and is kept as one matrix. A *pair* of CZs
 makes any real rotation of two wires, or exp(a YZ + b ZY) followed by complex one-wire gates. So
 a pair can start as the identity and fade back into it, and a single CZ cannot. Each CZ brings two
-free angles, or four if the state is complex. The blocks with no CZ come first, and turn each wire
-away from |0>.
+free angles, or four if the state is complex. The blocks with no CZ come first, and rotate each
+wire away from |0>.
 """
 
 from typing import NamedTuple, Self

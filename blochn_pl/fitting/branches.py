@@ -1,7 +1,7 @@
 """One wire's share of a state, as a curve-fitting problem over its branches.
 
-On each branch the target wire holds ``(cos(tilt), exp(2i turn) sin(tilt))`` times a number.
-Fitting ``tilt`` and ``turn`` and projecting on the fit leaves a state of one wire fewer.
+On each branch the target wire holds ``(cos(polar), exp(2i half_phase) sin(polar))`` times a number.
+Fitting ``polar`` and ``half_phase`` and projecting on the fit leaves a state of one wire fewer.
 Both angles matter only modulo pi, since a sign moves into the state that is left.
 """
 
@@ -27,8 +27,8 @@ class Problem(NamedTuple):
 
     def centre(self) -> float:
         """Return the constant with the least loss; a tie goes to pi/4."""
-        pull = self.weight @ np.exp(2j * self.angle) + 1e-15j * self.weight.sum()
-        return float(np.angle(pull)) / 2
+        resultant = self.weight @ np.exp(2j * self.angle) + 1e-15j * self.weight.sum()
+        return float(np.angle(resultant)) / 2
 
     def near(self, guess: np.ndarray | float) -> "Problem":
         """Return the same problem with each angle on the period nearest to ``guess``."""
@@ -40,7 +40,7 @@ def _centred(angle: np.ndarray, weight: np.ndarray, noise: float) -> Problem:
     return problem.near(problem.centre())
 
 
-def tilt_problem(state: np.ndarray, noise: float) -> Problem:
+def polar_problem(state: np.ndarray, noise: float) -> Problem:
     """Pose the effective angles of the last wire of a state in mask order."""
     lower, upper = halves(np.abs(state) if np.iscomplexobj(state) else state)
     angle, weight = np.arctan2(upper, lower), lower**2 + upper**2
@@ -48,26 +48,26 @@ def tilt_problem(state: np.ndarray, noise: float) -> Problem:
     return Problem(angle, weight) if angle.size == 1 else _centred(angle, weight, noise)
 
 
-def turn_problem(state: np.ndarray, tilt: np.ndarray, noise: float) -> Problem:
-    """Pose half the relative phases of the last wire, given its fitted ``tilt``."""
+def phase_problem(state: np.ndarray, polar: np.ndarray, noise: float) -> Problem:
+    """Pose half the relative phases of the last wire, given its fitted polar angles."""
     lower, upper = halves(state)
-    coherence = 2 * upper * lower.conj() * np.sin(2 * tilt)
+    coherence = 2 * upper * lower.conj() * np.sin(2 * polar)
     has_phase = np.minimum(np.abs(lower), np.abs(upper)) > noise
     return _centred(np.angle(coherence) / 2, np.abs(coherence) * has_phase, noise)
 
 
-def project(state: np.ndarray, tilt: np.ndarray, turn: np.ndarray | None) -> np.ndarray:
+def project(state: np.ndarray, polar: np.ndarray, half_phase: np.ndarray | None) -> np.ndarray:
     """Return what is left on the earlier wires when the last wire is taken to be the fit."""
     lower, upper = halves(state)
-    return np.cos(tilt) * lower + np.sin(tilt) * (
-        upper if turn is None else np.exp(-2j * turn) * upper
+    return np.cos(polar) * lower + np.sin(polar) * (
+        upper if half_phase is None else np.exp(-2j * half_phase) * upper
     )
 
 
-def extend(state: np.ndarray, tilt: np.ndarray, turn: np.ndarray | None) -> np.ndarray:
+def extend(state: np.ndarray, polar: np.ndarray, half_phase: np.ndarray | None) -> np.ndarray:
     """Add a wire to a state: the reverse of :func:`project`."""
-    upper = np.sin(tilt) if turn is None else np.exp(2j * turn) * np.sin(tilt)
-    return np.concatenate([state * np.cos(tilt), state * upper])
+    upper = np.sin(polar) if half_phase is None else np.exp(2j * half_phase) * np.sin(polar)
+    return np.concatenate([state * np.cos(polar), state * upper])
 
 
 def loss_budget(fidelity: float) -> float:

@@ -15,10 +15,10 @@ from .branches import (
     Problem,
     extend,
     loss_budget,
+    phase_problem,
+    polar_problem,
     project,
     share_budget,
-    tilt_problem,
-    turn_problem,
 )
 from .interpolation import interpolate
 from .pursuit import PRODUCTS, Pursuit, grow_in_bulk, refit
@@ -28,7 +28,7 @@ _MOST_SOLVED_DIRECTLY = 1500
 
 
 class _Fit(NamedTuple):
-    """Coefficients of tilt and turn, of shape ``(2, 2**n)`` and indexed by sphere mask."""
+    """Coefficients of polar angle and half phase, of shape ``(2, 2**n)``, by sphere mask."""
 
     table: np.ndarray
     fidelity: float
@@ -44,17 +44,17 @@ def _slots(problem: Problem) -> slice:
 
 
 def _sweep(state: np.ndarray, noise: float, solve: Callable[[Problem, int], np.ndarray]) -> _Fit:
-    """Fit wire after wire from the last; ``solve`` gets part 0 for a tilt and 1 for a turn."""
+    """Fit wire after wire from the last; ``solve`` gets part 0 for polar angles, 1 for phases."""
     table = np.zeros((2, len(state)))
     while len(state) > 1:
-        problem, turn = tilt_problem(state, noise), None
+        problem, half_phase = polar_problem(state, noise), None
         slots = _slots(problem)
         table[0, slots] = solve(problem, 0)
-        tilt = butterfly(table[0, slots], ZETA)
+        polar = butterfly(table[0, slots], ZETA)
         if np.iscomplexobj(state):
-            table[1, slots] = solve(turn_problem(state, tilt, noise), 1)
-            turn = butterfly(table[1, slots], ZETA)
-        state = project(state, tilt, turn)
+            table[1, slots] = solve(phase_problem(state, polar, noise), 1)
+            half_phase = butterfly(table[1, slots], ZETA)
+        state = project(state, polar, half_phase)
     return _Fit(table, abs(state[0]) ** 2)
 
 
@@ -75,9 +75,9 @@ def _least_squares(problem: Problem, kept: np.ndarray, start: np.ndarray) -> np.
         return refit(problem, PRODUCTS, kept, start)
     gram = butterfly(problem.weight, SUPERSETS)[terms[:, None] | terms]
     gram += np.diag(1e-10 * np.diag(gram) + 1e-14)  # keeps the spheres of empty branches at rest
-    pull = butterfly(problem.weight * (problem.angle - fit), SUPERSETS)[terms]
+    slope = butterfly(problem.weight * (problem.angle - fit), SUPERSETS)[terms]
     result = start.copy()
-    result[terms] += scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), pull)
+    result[terms] += scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), slope)
     return result
 
 

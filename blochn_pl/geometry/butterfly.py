@@ -78,9 +78,9 @@ def reverse_bits(table: Tensor) -> Tensor:
 
 def scatter(values: Tensor, indices: Sequence[int], length: int) -> Tensor:
     """Return a table that holds ``values`` at ``indices`` and zero elsewhere."""
-    source = np.full(length, len(indices))
-    source[list(indices)] = np.arange(len(indices))
-    return gather(join([values, filled(values, 1)]), source)
+    origins = np.full(length, len(indices))
+    origins[list(indices)] = np.arange(len(indices))
+    return gather(join([values, filled(values, 1)]), origins)
 
 
 def halves(table: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import pennylane as qml
 import torch
 from pennylane.devices import Device
-from pennylane.measurements import StateMP
+from pennylane.measurements import ExpectationMP, StateMP
 from pennylane.tape import QuantumScript
 
 from .devices import DetachedDevice
@@ -76,10 +76,15 @@ def dispatch(tape: QuantumScript, setup: Setup, routes: Routes) -> Any:
     options = dict(setup.options)
     if not needs_gradient(tape):
         method, options = None, options | {"device_vjp": False, "grad_on_execution": "best"}
-    elif uses_mpi(setup.device) and method in ("best", "adjoint") and not tape.shots:
+    elif uses_mpi(setup.device) and _takes_adjoint_method(tape, method):
         options["device_vjp"] = True  # a whole Jacobian would hold a state for each observable
     tape, device = with_wires_in_order(tape, setup.device)
     return routes.by_rows(tape, Setup(device, method, options), obstacle)
+
+
+def _takes_adjoint_method(tape: QuantumScript, method: Any) -> bool:
+    only_expectations = all(isinstance(each, ExpectationMP) for each in tape.measurements)
+    return method in ("best", "adjoint") and only_expectations and not tape.shots
 
 
 def _no_rows(tape: QuantumScript, device: Device) -> Any:

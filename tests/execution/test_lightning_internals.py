@@ -20,23 +20,23 @@ from blochn_pl.execution.lightning_internals import (
 from blochn_pl.execution.stacked.registers import Instruction, Simulator, TapeRegister
 from blochn_pl.nn import BlochNLayer
 from tests import oracles
-from tests.nn.reference import sparse_rows
+from tests.nn.reference import assert_same_with_gradients, sparse_rows, stock_outputs
 
 devices = pytest.mark.parametrize("name", ["lightning.qubit", "lightning.kokkos"])
 
 
 @devices
 def test_the_adjoint_method_takes_any_sparse_matrix(rng, name):
-    start, pull = oracles.random_state(rng, 2), oracles.random_state(rng, 2)
+    start, cotangent = oracles.random_state(rng, 2), oracles.random_state(rng, 2)
 
     def gates(x):
         return [qml.StatePrep(start, [0, 1]), qml.Rot(*x[:3], 0), qml.CRX(x[3], [0, 1])]
 
     point = rng.normal(size=4)
-    observable = observable_that_maps(oracles.simulate(gates(point), 2), pull / 2)
+    observable = observable_that_maps(oracles.simulate(gates(point), 2), cotangent / 2)
     tape = QuantumScript(gates(point), [qml.expval(observable)], trainable_params=[1, 2, 3, 4])
     expected = oracles.finite_differences(
-        lambda x: np.vdot(pull, oracles.simulate(gates(x), 2)).real, point
+        lambda x: np.vdot(cotangent, oracles.simulate(gates(x), 2)).real, point
     )
     assert_allclose(qml.device(name, wires=2).compute_derivatives(tape), expected, atol=1e-8)
 
@@ -50,14 +50,20 @@ def test_a_used_device_pickles_only_without_its_state(name):
     assert pickle.loads(pickle.dumps(without_state(device))).execute(tape) == -1
 
 
-def test_a_device_in_mpi_mode_is_used_as_it_is():
-    device = qml.device("lightning.qubit", wires=2)
+@pytest.mark.parametrize("readout", ["expval", "probs"])
+def test_a_device_in_mpi_mode_is_used_as_it_is(readout, monkeypatch):
+    device, products = qml.device("lightning.qubit", wires=2), []
     assert device._mpi is False
     device._mpi = True
-    layer = BlochNLayer(2, qdevice=device)
-    layer(sparse_rows(2, 2))
+    compute = device.compute_vjp
+    monkeypatch.setattr(device, "compute_vjp", lambda *a: products.append(a) or compute(*a))
+    layer, rows = BlochNLayer(2, qdevice=device, readout=readout).double(), sparse_rows(2, 2)
+    assert_same_with_gradients(
+        layer(rows), stock_outputs(layer, rows, readout), [rows, layer.weights]
+    )
     assert uses_mpi(device)
     assert layer.route == "per-row"
+    assert bool(products) == (readout == "expval")  # never a whole Jacobian by the adjoint method
 
 
 def test_the_kernels_do_what_the_device_does(rng):

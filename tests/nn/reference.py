@@ -28,8 +28,8 @@ def stock_outputs(layer, states, readout="expval", device="default.qubit", **opt
 def assert_same_with_gradients(actual, expected, leaves, atol=1e-9):
     assert_close(actual, expected, atol=atol, rtol=0)
     leaves = [leaf for leaf in leaves if leaf.requires_grad]
-    pull = torch.randn_like(expected)
-    ours, theirs = (torch.autograd.grad(y, leaves, pull) for y in (actual, expected))
+    cotangent = torch.randn_like(expected)
+    ours, theirs = (torch.autograd.grad(y, leaves, cotangent) for y in (actual, expected))
     assert_close(ours, theirs, atol=atol, rtol=0)
 
 

@@ -69,10 +69,10 @@ def test_shapes_values_and_gradients(returns, batch):
     x = torch.rand(*batch, 3, dtype=torch.float64, requires_grad=True)
     results = [layer(x) for layer in (ours, stock)]
     assert_close(*results)
-    pull = torch.randn_like(results[0])
+    cotangent = torch.randn_like(results[0])
     assert_close(
         *(
-            torch.autograd.grad(y, [x, *layer.parameters()], pull)
+            torch.autograd.grad(y, [x, *layer.parameters()], cotangent)
             for y, layer in zip(results, (ours, stock), strict=True)
         )
     )

@@ -16,7 +16,7 @@ from .geometry.spheres import Angles, list_spheres
 from .templates.amplitude import BlochNAmplitudeEmbedding
 from .templates.embedding import BlochNEmbedding
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Angles",

@@ -46,11 +46,10 @@ class Search:
             if fit.infidelity > self._loss:
                 fit = self._exchanged(fit)
                 continue
-            # A tenth of the loss is worth about one CNOT in forty.
+            # A tenth of the loss is worth about one CNOT in sixty.
             spare = fit.cnots * min(0.1, np.log(self._loss / (fit.infidelity + 1e-300)) / 6)
-            fit = self._shortened(
-                fit, fit.cnots - (1 if fit.cnots < _SHORT else max(2, int(spare)))
-            )
+            fewer = 1 if fit.cnots < _SHORT else max(2, int(spare))
+            fit = self._shortened(fit, fit.cnots - fewer)
         assert self._best is not None
         return self._best
 

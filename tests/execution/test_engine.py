@@ -11,6 +11,8 @@ from torch.testing import assert_close
 
 import blochn_pl as bn
 from blochn_pl.execution.stacked import route
+from blochn_pl.execution.stacked.lowering import NotStackableError
+from blochn_pl.execution.stacked.registers import Simulator
 from blochn_pl.nn import BlochNLayer, batched
 from tests import oracles
 from tests.devices.stand_ins import GpuRulesOnCpu
@@ -269,11 +271,23 @@ def test_going_row_by_row_warns_once(device, options, reason):
 
 
 def test_a_batch_too_large_for_memory_goes_row_by_row(monkeypatch):
-    monkeypatch.setattr(route, "_MOST_AMPLITUDES", 8)
+    monkeypatch.setattr(route, "MAX_DENSE_WIRES", 1)
     arguments, ours = _arguments(3), batched(qml.QNode(_simple, qml.device("lightning.qubit")))
     with pytest.warns(UserWarning, match="would not fit in memory"):
         results = ours(*arguments)
     assert_same_with_gradients(_flat(results), _flat(_stock(_simple, *arguments)), arguments)
+
+
+def test_wide_circuits_on_narrow_inputs_are_not_stacked_past_memory():
+    def circuit(x):
+        qml.AngleEmbedding(x, range(24))
+        return qml.expval(qml.Z(0))
+
+    with pytest.raises(NotStackableError, match="24 wires would not fit"):
+        route.run_stacked(
+            qml.tape.make_qscript(circuit)(torch.zeros(64, 24)),
+            Simulator(qml.device("lightning.qubit")),
+        )
 
 
 def _on_lightning(*steps, shots=None):

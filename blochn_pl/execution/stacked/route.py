@@ -55,10 +55,11 @@ def _check_wires(wires: Any, device: qml.devices.Device) -> None:
 
 
 def _check_size(circuit: Circuit, n_wires: int) -> None:
-    given = sum(np.prod(np.shape(each.data[0])) for each in circuit.embeddings if n_wires > 16)
-    if n_wires > MAX_DENSE_WIRES or (circuit.batch_size or 1) << n_wires > max(
-        _MOST_AMPLITUDES, 4 * given
-    ):
+    needed = (circuit.batch_size or 1) << n_wires
+    if n_wires <= MAX_DENSE_WIRES and needed <= _MOST_AMPLITUDES:
+        return
+    given = sum(np.prod(each.data[0].shape) for each in circuit.embeddings)
+    if n_wires > MAX_DENSE_WIRES or needed > 4 * given:
         raise NotStackableError(
             f"its states on {n_wires} wires would not fit in memory together. Use a smaller batch"
         )
@@ -79,18 +80,14 @@ def run_stacked(tape: QuantumScript, simulator: Simulator) -> tuple[Any, str]:
         tape = _deferred(tape)
     circuit, read = Circuit(tape.operations), wires_read(tape, device.wires)
     embedded = [wire for embedding in circuit.embeddings for wire in embedding.wires.labels]
-    wires = tuple(dict.fromkeys([*embedded, *circuit.used, *(w for own in read for w in own)])) or (
-        0,
-    )
+    measured = [wire for own in read for wire in own]
+    wires = tuple(dict.fromkeys([*embedded, *circuit.used, *measured] or [0]))
     if not is_deferred:
         _check_wires(wires, device)
     _check_size(circuit, len(wires))
 
-    states, shared, per_row = (
-        circuit.start(len(wires)),
-        circuit.shared_angles(),
-        circuit.row_angles(),
-    )
+    states = circuit.start(len(wires))
+    shared, per_row = circuit.shared_angles(), circuit.row_angles()
     check_not_traced((states, shared, per_row), device)
     angles, route = _check_angles(shared), "stacked"
     _check_angles(per_row)

@@ -39,6 +39,8 @@ class Search:
         self._best: Fit | None = None
         n_wires = min(len(target).bit_length() - 1, _MOST_EFFORT_WIRES)
         self._effort = _EFFORT_ON_SIX_WIRES * _EFFORT_PER_WIRE ** (n_wires - 6)
+        if loss <= EXACT_LOSS:  # a few CNOTs have few arrangements, and a refusal should be quick
+            self._effort = min(self._effort, 5 * (10 + max_cnots) ** 2)
 
     def run(self, blocks: Blocks) -> Fit:
         fit: Fit | None = self._grown(self._polished(Start.at(Fit(blocks, self._target))))

@@ -15,8 +15,8 @@ def on_fresh_wires(recorded: Iterable[Any]) -> Iterator[tuple[Operator, bool]]:
     for operation in recorded:
         if isinstance(operation, Operator):
             yield operation, used.isdisjoint(uncontrolled(operation).wires.labels)
-            if not isinstance(operation, _NO_EFFECT):
-                used.update(operation.wires.labels)
+        if not isinstance(operation, _NO_EFFECT):  # it may also be a tape within the tape
+            used.update(getattr(operation, "wires", ()))
 
 
 def uncontrolled(operation: Operator) -> Operator:

@@ -110,6 +110,26 @@ def test_gradients(target, case):
     assert_allclose(x.grad, expected, atol=1.5 * atol)
 
 
+@pytest.mark.parametrize("case", ["real", "complex"])
+@pytest.mark.parametrize("trainable", [False, True])
+def test_stocks_unitary_on_wires_in_use(target, case, trainable):
+    (rows, embed, _), (shots, atol) = CASES[case], _best_precision(target)
+    stir = [qml.RY(0.5 + wire, wire) for wire in WIRES]
+    unitary = qml.matrix(qml.MottonenStatePreparation(oracles.unit(rows[0]), WIRES), WIRES)
+    state = unitary @ oracles.simulate(stir, 3)
+    x = torch.tensor(rows[0], requires_grad=trainable)
+    value = _run(
+        target,
+        lambda x: (list(map(qml.apply, stir)), embed(x)),
+        x,
+        lambda: qml.expval(OBSERVABLE + qml.Z(0) @ qml.Z(2) + qml.X(2)),
+        shots,
+    )
+    matrix = qml.matrix(OBSERVABLE + qml.Z(0) @ qml.Z(2) + qml.X(2), WIRES)
+    expected = (_turned(state).conj() @ matrix @ _turned(state)).real
+    assert value.item() == pytest.approx(expected, abs=2 * atol)
+
+
 @pytest.mark.parametrize("encoder", ["amplitudes", "short circuits", "spheres"])
 def test_layer(target, encoder):
     shots, atol = _best_precision(target)

@@ -143,6 +143,17 @@ def test_rows_that_already_have_norm_one_keep_the_gradient_of_normalising():
     assert torch.autograd.gradcheck(circuit, torch.tensor([[0.6, 0.8]]).double().requires_grad_())
 
 
+def test_a_weight_of_shape_one_goes_with_any_batch():
+    def circuit(inputs, weights):
+        qml.RX(weights, 0)
+        qml.RY(inputs, 0)
+        return qml.expval(qml.Z(0))
+
+    inputs, weights = _arguments()
+    ours = batched(qml.QNode(circuit, qml.device("lightning.qubit")))(inputs, weights[:1])
+    assert_same_with_gradients(ours, inputs.cos() * weights[0].cos(), [inputs, weights])
+
+
 def _simple(inputs, weights):
     qml.AmplitudeEmbedding(inputs[..., :4], [0, 1], normalize=True)
     qml.RX(weights[0], 0)

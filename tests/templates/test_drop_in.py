@@ -317,3 +317,11 @@ def test_a_compiled_kernel_keeps_its_gradient_at_zeros(name, transform):
     assert_allclose(
         x.grad, oracles.finite_differences(lambda x: oracles.fidelity(x, other), row), atol=1e-6
     )
+
+
+def test_a_tape_within_the_tape_uses_its_wires():
+    with qml.tape.QuantumTape():
+        with qml.tape.QuantumTape():
+            qml.H(0)
+        embedding = E([0.6, 0.8], 0)
+    assert embedding.hyperparameters["from_ground"] is False

@@ -180,12 +180,14 @@ class Circuit:
             self.used[wire] = None
 
     def _note_batch(self, size: int | None) -> None:
-        if size is not None and self.batch_size not in (None, size):
+        """A batch of one, such as a weight of shape ``(1,)``, goes with any other."""
+        if self.batch_size in (None, 1):
+            self.batch_size = self.batch_size if size is None else size
+        elif size not in (None, 1, self.batch_size):
             raise ValueError(
                 f"The circuit's batched parameters must agree in size, got {self.batch_size} and "
                 f"{size}"
             )
-        self.batch_size = self.batch_size if size is None else size
 
     def shared_angles(self) -> torch.Tensor:
         """Return the angles that all rows share, as one vector."""
@@ -197,7 +199,8 @@ class Circuit:
 
     def row_angles(self) -> torch.Tensor:
         """Return the angles that differ between rows, of shape ``(rows, angles)``."""
-        return torch.cat(self._pools[Pool.PER_ROW] or [torch.zeros(0, 0)], dim=1)
+        parts = [each.expand(self.batch_size, -1) for each in self._pools[Pool.PER_ROW]]
+        return torch.cat(parts or [torch.zeros(0, 0)], dim=1)
 
     def start(self, n_wires: int) -> torch.Tensor:
         """Return the embedded states, of shape ``(rows or 1, 2**n_wires)``, their wires first."""

@@ -4,12 +4,14 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 DEVICE ?= lightning.gpu
 
-.PHONY: demo test lint wheel test-device bench tutorials
+OLDEST_TORCH := 2.7.0
+
+.PHONY: demo test lint wheel docs test-device test-oldest bench tutorials
 
 demo: $(VENV)/.examples
 	$(BIN)/python models/digits.py --output runs/digits.pt --picture runs/digits.png
 
-test: lint wheel
+test: lint wheel docs
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 -q
 
 lint: $(VENV)/.dev
@@ -20,12 +22,20 @@ lint: $(VENV)/.dev
 wheel: $(VENV)/.dev
 	$(BIN)/python .ci/check_wheel.py
 
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build --conf-dir docs --fail-on-warning --fresh-env --quiet . build/site
+
+test-oldest: $(VENV)/.dev $(VENV)/oldest
+	OMP_NUM_THREADS=1 PYTHONPATH=$(abspath $(VENV)/oldest) $(BIN)/python -m pytest -n auto \
+		--maxprocesses 4 -q tests/nn tests/execution tests/geometry tests/templates/test_drop_in.py
+
 test-device: $(VENV)/.dev
 	$(BIN)/python -m pytest tests/devices/test_conformance.py --device $(DEVICE) -q
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/spheres.py
+	$(BIN)/python benchmarks/wide.py
 	$(BIN)/python benchmarks/cnots.py
 	$(BIN)/python benchmarks/noise.py
 
@@ -37,6 +47,10 @@ $(VENV)/.torch:
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) torch==2.13.0
 	touch $@
+
+# The oldest torch that we allow, to be put in front of the usual one. On Linux it takes 5 GB.
+$(VENV)/oldest: | $(VENV)/.torch
+	$(PIP) --target $@ torch==$(OLDEST_TORCH)
 
 $(VENV)/.examples $(VENV)/.bench: $(VENV)/.%: $(VENV)/.torch pyproject.toml
 	$(PIP) --editable ".[$*]"

@@ -28,7 +28,6 @@ from blochn_pl.nn import TorchLayer
 WIRES, SHOTS, MAX_CNOTS = range(6), 1000, 12
 EDGES = [(0, 1), (3, 5), (1, 2), (4, 5), (1, 3)]  # Jakarta's, among its first six qubits
 EPOCHS, TUNING_BATCH = 60, 32
-TRANSPILING = {"initial_layout": list(WIRES), "optimization_level": 3, "seed_transpiler": 0}
 # Z on each set of up to three wires: 41 numbers from one circuit, each good to 0.03 in 1,000 shots.
 _SETS = [s for size in (1, 2, 3) for s in itertools.combinations(WIRES, size)]
 _BITS = np.array(list(itertools.product((0, 1), repeat=len(WIRES))))
@@ -71,6 +70,12 @@ class Classifier(nn.Module):
         return self.head(10 * correlations)
 
 
+def transpiling(circuit: Any) -> dict[str, Any]:
+    """Ours stays on the qubits that it was fitted to; Möttönen's goes wherever Qiskit likes."""
+    layout = {"initial_layout": list(WIRES)} if circuit is with_ours else {}
+    return {"optimization_level": 3, "seed_transpiler": 0, **layout}
+
+
 def on_the_machine(model: Classifier, circuit: Any = with_ours, seed: int = 0) -> Classifier:
     """Return a copy whose values come from the noisy backend, and gradients from a simulator."""
     backend = AerSimulator.from_backend(
@@ -79,7 +84,7 @@ def on_the_machine(model: Classifier, circuit: Any = with_ours, seed: int = 0) -
     backend.set_options(seed_simulator=seed)
     # qiskit.aer takes a batch as one job and is much quicker, but it refuses to route a circuit.
     plugin = "qiskit.aer" if circuit is with_ours else "qiskit.remote"
-    device = qml.device(plugin, wires=WIRES, backend=backend, **TRANSPILING)
+    device = qml.device(plugin, wires=WIRES, backend=backend, **transpiling(circuit))
     noisy = copy.deepcopy(model)
     noisy.circuit.qnode = qml.QNode(circuit, device, shots=SHOTS)
     noisy.circuit.gradient_device = "lightning.qubit"
@@ -122,7 +127,7 @@ def cnots_as_run(model: Classifier, inputs: Any, count: int = 20) -> float:
     """Return the mean CNOTs of embedding and ansatz after routing, over the first rows."""
     from pennylane_qiskit.converter import circuit_to_qiskit
 
-    counts = []
+    counts, options = [], transpiling(model.circuit.func)
     for index in range(min(count, len(inputs))):
         tape = qml.tape.make_qscript(model.circuit.func)(
             inputs[index], model.circuit.weights.detach()
@@ -131,7 +136,7 @@ def cnots_as_run(model: Classifier, inputs: Any, count: int = 20) -> float:
             tape, gate_set={"RY", "RZ", "CNOT", "CZ", "GlobalPhase"}
         )
         (tape,), _ = qml.transforms.convert_to_numpy_parameters(tape)
-        circuit = transpile(circuit_to_qiskit(tape, len(WIRES)), FakeJakartaV2(), **TRANSPILING)
+        circuit = transpile(circuit_to_qiskit(tape, len(WIRES)), FakeJakartaV2(), **options)
         counts.append(circuit.count_ops()["cx"])
     return float(np.mean(counts))
 

@@ -8,7 +8,9 @@ from pathlib import Path
 import cancer
 import classifier
 import digits
+import hardware
 import ising
+import ising_wide
 import mnist
 import numpy as np
 import pytest
@@ -57,7 +59,9 @@ def test_ising_reproduces_its_card():
     models = ising.build()
     training.restore(models, training.CHECKPOINTS / "ising.pt")
     energies = [model().item() for model in models]
-    assert energies == pytest.approx(_on_card("ising", r"± \S+ \| (-\S+) \|"), abs=1e-4)
+    assert energies == pytest.approx(
+        _on_card("ising", r"\| \d \| \S+ ± \S+ \| (-\S+) \|"), abs=1e-4
+    )
     free_fermions = 1 - 1 / np.sin(np.pi / (4 * ising.N_WIRES + 2))
     assert ising.exact_energy() == pytest.approx(free_fermions)
     state = bn.decode(*models[1].encoder()).detach().numpy()
@@ -94,3 +98,41 @@ def test_the_other_scripts_train(name, short, tmp_path):
     result = _script(name, short, "--seed=1", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert torch.load(tmp_path / f"runs/{name}.pt", weights_only=True)["seed"] == 1
+
+
+def test_the_wide_chain_reproduces_its_card():
+    states = list(map(ising_wide.build, ising_wide.REACHES))
+    training.restore(torch.nn.ModuleList(states), training.CHECKPOINTS / "ising_wide.pt")
+    (shown,) = _on_card("ising", r"\| all pairs \| 1,275 \| (-\S+) ")
+    energy, error = ising_wide.estimate(states[-1], samples=2000)
+    assert energy == pytest.approx(shown, abs=4 * error)
+    assert 0 < 1 - shown / ising_wide.EXACT_ENERGY < 0.0025
+    energy, error = ising_wide.estimate(states[0], samples=2000)
+    assert ising_wide.energy_of_gates(states[0]) == pytest.approx(energy, abs=4 * error)
+
+
+def test_the_wide_chain_trains():
+    before, after = (
+        ising_wide.estimate(ising_wide.train(1, 0, steps), 500)[0] for steps in (1, 60)
+    )
+    assert after < -60 < before
+
+
+def test_the_hardware_checkpoint_under_noise():
+    model, data = hardware.Classifier(), digits.RECIPE.split()
+    training.restore(model, training.CHECKPOINTS / "hardware.pt")
+    wiring = {"max_cnots": hardware.MAX_CNOTS, "coupling_map": hardware.EDGES}
+    prepared, noisy = (
+        bn.compile_states(data.test_rows[:30], **wiring),
+        hardware.on_the_machine(model),
+    )
+    assert hardware.accuracy(noisy, prepared, data.test_labels[:30]) >= 0.75
+    assert hardware.cnots_as_run(noisy, prepared, 3) <= hardware.MAX_CNOTS + len(hardware.EDGES)
+
+
+def test_the_hardware_model_trains_and_fine_tunes(tmp_path):
+    result = _script("hardware", "--rows=40", "--epochs=2", cwd=tmp_path)
+    assert re.search(r"fine-tuned under noise \| \S+ \| 1\d \| 30 \+ 10 ", result.stdout), (
+        result.stderr
+    )
+    assert (tmp_path / "runs/hardware.pt").exists()

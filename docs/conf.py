@@ -1,0 +1,105 @@
+"""Sphinx settings for ``make docs``. The site's pages are the project's own Markdown files."""
+
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+import jupytext
+
+import blochn_pl
+import blochn_pl.nn
+import blochn_pl.plot
+
+ROOT = Path(__file__).parents[1]
+GENERATED = ROOT / "docs/generated"
+MODULES = (blochn_pl, blochn_pl.nn, blochn_pl.plot)
+MANUAL = ("porting", "speed", "gradients", "hardware", "circuits", "spheres", "devices", "theory")
+
+project, release = "blochn-pl", blochn_pl.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
+root_doc = "README"
+include_patterns = ["README.md", "docs/**", "tutorials/*.md", "models/*.md"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+autodoc_typehints = "none"
+autodoc_inherit_docstrings = False
+autodoc_member_order = "bysource"
+html_theme, html_title, html_show_copyright = "furo", project, False
+
+
+def _contents(pages: list[str], caption: str = "") -> str:
+    options = ":hidden:\n" + f":caption: {caption}\n" * bool(caption)
+    return "\n```{toctree}\n" + options + "\n".join(pages) + "\n```\n"
+
+
+def _write_api_pages() -> None:
+    for module in MODULES:
+        for name in module.__all__:
+            path, is_class = f"{module.__name__}.{name}", isinstance(getattr(module, name), type)
+            is_torch = module is blochn_pl.nn
+            options = "   :members:\n" * (is_class and name != "Angles")
+            options += "   :inherited-members: Module\n" * (is_class and is_torch)
+            options += (
+                "   :exclude-members: extra_repr, construct, input_arg, set_input_argument\n"
+                * is_torch
+            )
+            directive = "autoclass" if is_class else "autofunction"
+            page = f"{name}\n{'=' * len(name)}\n\n.. {directive}:: {path}\n{options}"
+            (GENERATED / f"{path}.rst").write_text(page, "utf-8")
+
+
+def _write_notebook(lesson: Path) -> None:
+    """Leave out the shown outputs, which running the notebook gives anew."""
+    text = re.sub(r"\n```text\n.*?```\n|!\[.*?\]\(.*?\)", "", lesson.read_text("utf-8"), flags=re.S)
+    setup = '```python\nfrom pathlib import Path\n\nPath("pictures").mkdir(exist_ok=True)\n```\n\n'
+    notebook = jupytext.reads(text.replace("```python\n", setup + "```python\n", 1), fmt="md")
+    notebook.metadata = {
+        "kernelspec": {"name": "python3", "display_name": "Python 3", "language": "python"}
+    }
+    jupytext.write(notebook, GENERATED / f"{lesson.stem}.ipynb")
+
+
+def _generate(_: Any) -> None:
+    shutil.rmtree(GENERATED, ignore_errors=True)
+    GENERATED.mkdir()
+    _write_api_pages()
+    for lesson in ROOT.glob("tutorials/[0-9]*.md"):
+        _write_notebook(lesson)
+
+
+def _stems(pattern: str) -> list[str]:
+    return sorted(page.stem for page in ROOT.glob(pattern))
+
+
+def _adapt(_: Any, name: str, source: list[str]) -> None:
+    """Add what only the site needs, so that the files read well on their own."""
+    if name == "README":
+        source[0] += _contents(["Tutorials <tutorials/README>", "Models <models/README>"])
+        source[0] += _contents([f"docs/{page}" for page in MANUAL], "Manual")
+        source[0] += _contents(["docs/reference", "docs/contributing"], "Reference")
+    elif name == "tutorials/README":
+        source[0] += _contents(_stems("tutorials/[0-9]*.md"))
+    elif name == "models/README":
+        source[0] += _contents(_stems("models/[a-z]*.md"))
+    elif name.startswith("tutorials/"):
+        title, rest = source[0].split("\n", 1)
+        notebook = f"/docs/generated/{Path(name).name}.ipynb"
+        link = f"{{download}}`This lesson as a Jupyter notebook <{notebook}>`"
+        source[0] = f"{title}\n\n{link}\n{rest}"
+    elif name == "docs/reference":
+        paths = {each: f"{module.__name__}.{each}" for module in MODULES for each in module.__all__}
+        for each, path in paths.items():
+            source[0] = source[0].replace(f"| `{each}` |", f"| [`{each}`](generated/{path}.rst) |")
+        source[0] += _contents([f"generated/{path}" for path in paths.values()])
+
+
+def _add_front_page(app: Any, error: Exception | None) -> None:
+    if error is None:
+        shutil.copy(app.outdir / "README.html", app.outdir / "index.html")
+
+
+def setup(app: Any) -> None:
+    app.connect("builder-inited", _generate)
+    app.connect("source-read", _adapt)
+    app.connect("build-finished", _add_front_page)

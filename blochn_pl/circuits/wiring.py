@@ -72,7 +72,7 @@ def routed(gates: Iterable[Gate], edges: Edges, n_wires: int) -> list[Gate]:
         if name == "CNOT":
             for here, there in itertools.pairwise(paths[places[wires[0]]][places[wires[1]]][:-1]):
                 backwards += [
-                    Gate("CNOT", pair) for pair in ((there, here), (here, there), (there, here))
+                    Gate("CNOT", pair) for pair in ((here, there), (there, here), (here, there))
                 ]
                 places = [{here: there, there: here}.get(place, place) for place in places]
         backwards.append(Gate(name, tuple(places[wire] for wire in wires), angle))

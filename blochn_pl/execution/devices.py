@@ -73,11 +73,12 @@ class DetachedDevice(Device):
 
 def saved(device: Device) -> Any:
     """Return a known local simulator as it is, and of any other device its name and wires alone."""
-    kind = type(getattr(device, "target_device", device))
+    inner = getattr(device, "target_device", device)  # the facade of an old plugin cannot load
+    kind = type(inner)
     if f"{kind.__module__}.{kind.__qualname__}".startswith(_WITHOUT_SECRETS) and not is_transformed(
         device
     ):
-        return without_state(device)
+        return without_state(inner)
     if not isinstance(device, DetachedDevice):
         warnings.warn(
             f"The device {device.name} is not saved with the layer, as it could hold credentials. "
@@ -88,4 +89,7 @@ def saved(device: Device) -> Any:
 
 
 def restored(stored: Any) -> Device:
-    return DetachedDevice(*stored) if isinstance(stored, tuple) else stored
+    if isinstance(stored, tuple):
+        return DetachedDevice(*stored)
+    is_old_plugin = isinstance(stored, qml.devices.LegacyDevice) and not isinstance(stored, Device)
+    return qml.devices.LegacyDeviceFacade(stored) if is_old_plugin else stored

@@ -13,6 +13,7 @@ from .moves import Edges, with_fewer_in_a_pair, with_opening_singles, with_pairs
 
 _EFFORT_ON_SIX_WIRES, _EFFORT_PER_WIRE, _MOST_EFFORT_WIRES = 400, 2.35, 12
 _GROWTH = 0.08  # the share of its CNOTs that a circuit gains in a round
+_PLATEAU = 0.995  # of the infidelity, if that much is left after growing
 _SHORT = 40  # CNOTs, below which a circuit is changed one CNOT at a time
 
 
@@ -73,12 +74,19 @@ class Search:
 
     def _lengthened(self, fit: Fit, pairs: int) -> Fit:
         start = with_pairs(fit, self._edges, pairs)
-        if start is None:  # a saddle, as |0...0> is for GHZ
-            count = fit.structure.n_wires - 1
-            start = Start.at(
-                Fit(with_bricks(fit.blocks, self._edges, count, self._rng), fit.target)
-            )
-        return self._polished(start)
+        longer = start and self._polished(start)
+        if longer and (longer.infidelity < _PLATEAU * fit.infidelity or fit.cnots >= _SHORT):
+            return longer
+        # No small change helps, as at |0...0> for GHZ. So try afresh, with CZs on every edge.
+        n_wires, opening = (
+            fit.structure.n_wires,
+            Blocks(*(a[fit.blocks.kinds == 0] for a in fit.blocks)),
+        )
+        count = max(n_wires - 1, fit.cnots + 1)
+        afresh = self._polished(
+            Start.at(Fit(with_bricks(opening, self._edges, count, self._rng), fit.target))
+        )
+        return afresh if not longer or afresh.infidelity < longer.infidelity else longer
 
     def _shortened(self, fit: Fit, most: int, by_single: bool = False) -> Fit | None:
         """Return a fit of at most so many CNOTs, or ``None`` if it has too few pairs for that."""

@@ -104,6 +104,13 @@ def test_ghz(rng, phase):
     assert _checked(nearly, None, 0.95)[0] == 5
 
 
+def test_a_plateau_does_not_stop_the_search():
+    """These digits correlate wires that are not neighbours, so no pair of CNOTs helps at first."""
+    machine = nx.Graph([(0, 1), (1, 2), (1, 3), (3, 5), (4, 5)])
+    for row in oracles.unit(load_digits().data[[875, 1380, 1237, 336]]):
+        assert _checked(row, machine, max_cnots=12)[1] > 0.8
+
+
 def test_little_entanglement_costs_little():
     w_state = oracles.unit(np.isin(np.arange(128), 2 ** np.arange(7)).astype(float))
     assert _checked(w_state)[0] <= 12

@@ -39,6 +39,14 @@ def photographs(count: int, side: int = 32) -> np.ndarray:
     return unit(np.array([grey[at : at + side, at : at + side].ravel() for at in starts]))
 
 
+def whole_photograph(side: int) -> np.ndarray:
+    """Return the largest square of that photograph, scaled down."""
+    grey = load_sample_image("china.jpg").mean(axis=-1)
+    factor = min(grey.shape) // side
+    square = grey[: factor * side, : factor * side]
+    return unit(square.reshape(side, factor, side, factor).mean(axis=(1, 3)).ravel())
+
+
 def random_states(count: int, n_wires: int, is_complex: bool) -> np.ndarray:
     real, imaginary = np.random.default_rng(0).normal(size=(2, count, 2**n_wires))
     return unit(real + 1j * imaginary if is_complex else real)

@@ -94,8 +94,9 @@ def large_photographs() -> None:
     """Fit 12 and 14 wires on a line, at fidelity 0.95."""
     print("\n| photograph | CNOTs | fidelity | time | peak memory | quick, routed |")
     print("|---" * 6 + "|")
-    for side in (64, 128):
-        row = images.photographs(3, side)[1]
+    rows = {f"whole, {side} × {side}": images.whole_photograph(side) for side in (64, 128)}
+    rows["fine detail, 128 × 128"] = images.photographs(3, 128)[1]
+    for name, row in rows.items():
         machine = coupling_map("line", len(row).bit_length() - 1)
         tracemalloc.start()
         start = time.perf_counter()
@@ -107,7 +108,7 @@ def large_photographs() -> None:
         )
         quick = circuits.cnots(circuits.routed(_ours(row, fidelity=0.95), machine))
         print(
-            f"| {side} × {side}, {prepared.n_wires} wires | {prepared.cnots} | "
+            f"| {name}, {prepared.n_wires} wires | {prepared.cnots} | "
             f"{circuits.fidelity(gates, row):.4f} | {seconds:.0f} s | "
             f"{peak / 2**20:.0f} MB | {quick} |",
             flush=True,

@@ -15,10 +15,15 @@ ROOT = Path(__file__).parents[1]
 GENERATED = ROOT / "docs/generated"
 MODULES = (blochn_pl, blochn_pl.nn, blochn_pl.plot)
 MANUAL = ("porting", "speed", "gradients", "hardware", "circuits", "spheres", "devices", "theory")
+# Methods that PennyLane and torch call, and users do not.
+HOOKS = (
+    "extra_repr, construct, input_arg, set_input_argument, queue, hyperparameters, adjoint, "
+    "state_vector, compute_decomposition, hash, name"
+)
 
 project, release = "blochn-pl", blochn_pl.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
-root_doc = "README"
+root_doc, nitpicky = "README", True
 include_patterns = ["README.md", "docs/**", "tutorials/*.md", "models/*.md"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -37,13 +42,10 @@ def _write_api_pages() -> None:
     for module in MODULES:
         for name in module.__all__:
             path, is_class = f"{module.__name__}.{name}", isinstance(getattr(module, name), type)
-            is_torch = module is blochn_pl.nn
-            options = "   :members:\n" * (is_class and name != "Angles")
-            options += "   :inherited-members: Module\n" * (is_class and is_torch)
-            options += (
-                "   :exclude-members: extra_repr, construct, input_arg, set_input_argument\n"
-                * is_torch
+            options = f"   :members:\n   :exclude-members: {HOOKS}\n" * (
+                is_class and name != "Angles"
             )
+            options += "   :inherited-members: Module\n" * (module is blochn_pl.nn)
             directive = "autoclass" if is_class else "autofunction"
             page = f"{name}\n{'=' * len(name)}\n\n.. {directive}:: {path}\n{options}"
             (GENERATED / f"{path}.rst").write_text(page, "utf-8")
@@ -52,6 +54,7 @@ def _write_api_pages() -> None:
 def _write_notebook(lesson: Path) -> None:
     """Leave out the shown outputs, which running the notebook gives anew."""
     text = re.sub(r"\n```text\n.*?```\n|!\[.*?\]\(.*?\)", "", lesson.read_text("utf-8"), flags=re.S)
+    text = text.replace("```sh\n", "```text\n")  # to be read, and not run
     setup = '```python\nfrom pathlib import Path\n\nPath("pictures").mkdir(exist_ok=True)\n```\n\n'
     notebook = jupytext.reads(text.replace("```python\n", setup + "```python\n", 1), fmt="md")
     notebook.metadata = {
@@ -94,6 +97,11 @@ def _adapt(_: Any, name: str, source: list[str]) -> None:
         source[0] += _contents([f"generated/{path}" for path in paths.values()])
 
 
+def _escape_kets(*arguments: Any) -> None:
+    lines = arguments[-1]
+    lines[:] = [re.sub(r"\|0(\.\.\.0)?>", r"\\|0\1⟩", line) for line in lines]
+
+
 def _add_front_page(app: Any, error: Exception | None) -> None:
     if error is None:
         shutil.copy(app.outdir / "README.html", app.outdir / "index.html")
@@ -102,4 +110,5 @@ def _add_front_page(app: Any, error: Exception | None) -> None:
 def setup(app: Any) -> None:
     app.connect("builder-inited", _generate)
     app.connect("source-read", _adapt)
+    app.connect("autodoc-process-docstring", _escape_kets)
     app.connect("build-finished", _add_front_page)

@@ -95,7 +95,8 @@ def large_photographs() -> None:
     print("\n| photograph | CNOTs | fidelity | time | peak memory | quick, routed |")
     print("|---" * 6 + "|")
     rows = {f"whole, {side} × {side}": images.whole_photograph(side) for side in (64, 128)}
-    rows["fine detail, 128 × 128"] = images.photographs(3, 128)[1]
+    for side in (64, 128):
+        rows[f"fine detail, {side} × {side}"] = images.photographs(3, side)[1]
     for name, row in rows.items():
         machine = coupling_map("line", len(row).bit_length() - 1)
         tracemalloc.start()

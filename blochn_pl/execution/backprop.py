@@ -6,6 +6,7 @@ import pennylane as qml
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 
+from .per_row import one_by_one
 from .quirks import with_safe_gates, with_safe_measurements
 from .results import as_tensors
 
@@ -14,6 +15,11 @@ def run_backprop(
     tape: QuantumScript, device: Device, options: dict[str, Any], stand_in: Device | None = None
 ) -> Any:
     tape = with_safe_gates(tape, device, "backprop")
-    tape, finish = with_safe_measurements(tape, device, "backprop")
-    (result,) = qml.execute([tape], stand_in or device, "backprop", interface="torch", **options)
-    return as_tensors(finish(result))
+    # default.qubit postselects one row at a time.
+    postselects = any(getattr(each, "postselect", None) is not None for each in tape.operations)
+    rows, join = one_by_one(tape) if postselects else ([tape], lambda results: results[0])
+    tapes, finishes = zip(
+        *(with_safe_measurements(row, device, "backprop") for row in rows), strict=True
+    )
+    results = qml.execute(tapes, stand_in or device, "backprop", interface="torch", **options)
+    return as_tensors(join([finish(each) for finish, each in zip(finishes, results, strict=True)]))

@@ -17,7 +17,8 @@ from .per_row import run_circuits, split_rows, tensors_of
 from .proxy import Proxy
 from .results import leaves
 from .routes import Setup
-from .stacked.registers import Register, Simulator, TapeRegister
+from .stacked.decomposition import parts_of
+from .stacked.registers import Simulator
 from .stacked.route import run_stacked
 
 _TAKEN_WHOLE = (StatePrepBase, qml.QubitUnitary, qml.ControlledQubitUnitary, Channel)
@@ -37,7 +38,7 @@ def count_cnots(operation: Operator) -> int:
         return 0
     if operation.name in ("CNOT", "CZ", "CY"):
         return 1
-    return sum(map(count_cnots, operation.decomposition())) if operation.has_decomposition else 0
+    return sum(map(count_cnots, parts_of(operation) or ()))
 
 
 class Tally:
@@ -94,11 +95,10 @@ class CountingProxy(Proxy):
 class CountingSimulator(Simulator):
     """Counts the stacks that Lightning's tracker would, and answers with uniform ones."""
 
+    is_open = False
+
     def __init__(self, simulator: Simulator, tally: Tally) -> None:
         self.device, self.on_gpu, self._tally = simulator.device, simulator.on_gpu, tally
-
-    def load(self, stack: np.ndarray) -> Register:
-        return TapeRegister(self, stack)
 
     def run(self, tape: QuantumScript, derivative: bool = False) -> np.ndarray:
         if derivative:
@@ -112,7 +112,7 @@ def _alike(rows: Sequence[QuantumScript]) -> list[tuple[QuantumScript, int]]:
     differing = [i for i, each in enumerate(rows[0].operations) if each is not rows[-1][i]]
     examples, counts = {}, collections.Counter[Any]()
     for row in rows:
-        parts = (row[i].decomposition() for i in differing if row[i].has_decomposition)
+        parts = (parts_of(row[i]) or () for i in differing)
         key = tuple((gate.name, gate.wires) for part in parts for gate in part)
         examples[key] = row
         counts[key] += 1
@@ -126,9 +126,9 @@ class CountingRoutes:
         self._simulator_for, self._tally = simulator_for, Tally()
         self._runs: list[tuple[QuantumScript, Any]] = []
 
-    def stacked(self, tape: QuantumScript, device: Device) -> None:
-        simulator = CountingSimulator(self._simulator_for(device), self._tally)
-        self._runs.append((tape, run_stacked(tape, simulator)[0]))
+    def stacked(self, tape: QuantumScript, setup: Setup) -> None:
+        simulator = CountingSimulator(self._simulator_for(setup.device), self._tally)
+        self._runs.append((tape, run_stacked(tape, simulator, setup.options.get("mcm_method"))[0]))
 
     def backprop(self, tape: QuantumScript, setup: Setup) -> None:
         run_backprop(

@@ -16,7 +16,7 @@ from .cost import Cost, CountingRoutes
 from .devices import as_device, copied, restored, saved
 from .gradient_device import for_the_simulator, with_gradients_of, with_short_circuits
 from .locking import exclusive
-from .per_row import mark_trainable, needs_gradient, run_circuits, split_rows
+from .per_row import mark_trainable, needs_gradient, one_by_one, run_circuits, split_rows
 from .quirks import is_local_simulator, is_pennylanes_own
 from .routes import Setup, dispatch
 from .stacked.registers import Simulator
@@ -31,7 +31,11 @@ def _transformed(tape: QuantumScript, setup: Setup) -> tuple[Sequence[QuantumScr
     if not setup.transforms:
         return [tape], tuple
     mark_trainable(tape)
-    return setup.transforms((tape,))
+    if tape.batch_size != 1:
+        return setup.transforms((tape,))
+    rows, join = one_by_one(tape)  # some transforms squeeze a batch of one away
+    tapes, finish = setup.transforms(rows)
+    return tapes, lambda results: (join(finish(results)),)
 
 
 class Engine:
@@ -151,8 +155,9 @@ class _RealRoutes:
     def __init__(self, engine: Engine, step: Step) -> None:
         self._engine, self._step = engine, step
 
-    def stacked(self, tape: QuantumScript, device: Device) -> Any:
-        result, self._engine.route = run_stacked(tape, self._engine.simulator_for(device))
+    def stacked(self, tape: QuantumScript, setup: Setup) -> Any:
+        simulator = self._engine.simulator_for(setup.device)
+        result, self._engine.route = run_stacked(tape, simulator, setup.options.get("mcm_method"))
         return result
 
     def backprop(self, tape: QuantumScript, setup: Setup) -> Any:

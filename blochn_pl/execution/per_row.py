@@ -1,22 +1,36 @@
 """The route that any device can take: PennyLane's own execution, with a circuit for each row."""
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import pennylane as qml
 import torch
 from pennylane.tape import QuantumScript
+from pennylane.workflow.jacobian_products import TransformJacobianProducts
 
+from ..geometry.arrays import is_traced
 from ..templates.pennylane_internals import around_backward
-from .limits import check_first_order, check_not_traced
+from .limits import USE_BACKPROP, check_not_traced, check_rule_applies
 from .locking import exclusive
+from .observables import with_fixed_observables
 from .proxy import Proxy
 from .quirks import broadcasts, with_safe_gates, with_safe_measurements
-from .results import as_tensors, leaves
+from .results import as_tensors, leaves, stacked_rows
+from .stacked.arithmetic import values_of
+
+GRADIENT_RULES = {
+    "best": qml.gradients.param_shift,  # wherever a rule is needed
+    "parameter-shift": qml.gradients.param_shift,
+    "finite-diff": qml.gradients.finite_diff,
+    "spsa": qml.gradients.spsa_grad,
+}
 
 
 def tensors_of(tape: QuantumScript) -> list[torch.Tensor]:
-    return list(filter(torch.is_tensor, tape.get_parameters(trainable_only=False)))
+    operators = [*tape.operations, *(m.obs for m in tape.measurements if m.obs is not None)]
+    values = (value for operator in operators for value in values_of(operator))
+    return list({id(value): value for value in values if torch.is_tensor(value)}.values())
 
 
 def needs_gradient(tape: QuantumScript) -> bool:
@@ -28,9 +42,17 @@ def mark_trainable(tape: QuantumScript) -> None:
     tape.trainable_params = sorted(qml.math.get_trainable_indices(parameters))
 
 
+def one_by_one(tape: QuantumScript) -> tuple[Sequence[QuantumScript], Callable[[Any], Any]]:
+    """Return a circuit for each row, and the function that joins their results."""
+    rows, _ = qml.transforms.broadcast_expand(tape)
+    return rows, stacked_rows if tape.batch_size else operator.itemgetter(0)
+
+
 def must_split(tape: QuantumScript, device: qml.devices.Device, method: Any) -> bool:
     """Tell whether the batch needs a circuit for each row; gradient rules take no batch."""
     if not broadcasts(device) or method == "adjoint" or (method == "best" and not tape.shots):
+        return True
+    if tape.batch_size == 1 and tape.shots:  # sampled probabilities would lose that axis
         return True
     batched = (each for each in tape.operations if each.batch_size is not None)
     return method is not None and any(
@@ -43,10 +65,13 @@ def split_rows(
 ) -> tuple[Sequence[QuantumScript], Callable[[Any], Any]]:
     """Return the circuits to run, and the function that joins their results."""
     check_not_traced(tensors_of(tape), device)
-    tape = with_safe_gates(tape, device, method)
-    if must_split(tape, device, method):
-        return qml.transforms.broadcast_expand(tape)
-    return [tape], lambda results: results[0]
+    if method is not None:
+        check_rule_applies(tape, method)
+    tape, finish = with_fixed_observables(with_safe_gates(tape, device, method))
+    if not must_split(tape, device, method):
+        return [tape], lambda results: finish(results[0])
+    rows, join = one_by_one(tape)
+    return rows, lambda results: finish(join(results))
 
 
 def run_circuits(
@@ -56,13 +81,18 @@ def run_circuits(
     rewritten = [with_safe_measurements(tape, device.device, method) for tape in tapes]
     for tape, _ in rewritten:
         mark_trainable(tape)
-    results = qml.execute([tape for tape, _ in rewritten], device, method, "torch", **options)
+    circuits, interface = [tape for tape, _ in rewritten], "torch"
+    if method is None:  # default.qubit would multiply a torch state by NumPy phases, and fail
+        circuits, interface = qml.transforms.convert_to_numpy_parameters(circuits)[0], "numpy"
+    results = qml.execute(circuits, device, method, interface, **options)
 
-    def backward(compute: Callable[[], Any], cotangents: Any) -> Any:
-        if options.get("max_diff", 1) == 1:
-            check_first_order("per-row", leaves(cotangents))
+    def backward(products: Any, tapes: Sequence[QuantumScript], cotangents: Any) -> Any:
+        if any(map(is_traced, leaves(cotangents))):
+            raise RuntimeError(f"{device.name} gives no batched derivatives here. {USE_BACKPROP}")
+        if torch.is_grad_enabled() and options.get("max_diff", 1) == 1:  # create_graph=True
+            products = _differentiable_products(device, method, options)
         with exclusive(), device.going_back():
-            return compute()
+            return products.compute_vjp(tapes, cotangents)
 
     if any(tape.trainable_params for tape, _ in rewritten) and method is not None:
         around_backward(filter(torch.is_tensor, leaves(results)), backward)
@@ -70,3 +100,18 @@ def run_circuits(
     return [
         as_tensors(finish(result)) for result, (_, finish) in zip(results, rewritten, strict=True)
     ]
+
+
+def _differentiable_products(device: Proxy, method: Any, options: dict[str, Any]) -> Any:
+    """Return a backward pass that has a gradient itself, as its shifted circuits have one."""
+    rule = method if callable(method) else GRADIENT_RULES.get(method)
+    if rule is None:
+        raise RuntimeError(
+            f"diff_method={method!r} gives no second derivatives (create_graph=True) on "
+            f'{device.name}. Use "parameter-shift". Or: {USE_BACKPROP}'
+        )
+
+    def execute(tapes: Sequence[QuantumScript]) -> Any:
+        return run_circuits(tapes, device, method, options) if tapes else ()
+
+    return TransformJacobianProducts(execute, rule, options.get("gradient_kwargs"))

@@ -1,6 +1,6 @@
 """PennyLane's results, which are nested tuples with a leaf for each measurement."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,3 +26,10 @@ def leaves(result: Any) -> Iterator[Any]:
 def as_tensors(result: Any) -> Any:
     """Python's floats go by way of NumPy, or torch would round them to its default dtype."""
     return map_leaves(lambda x: x if torch.is_tensor(x) else torch.tensor(np.asarray(x)), result)
+
+
+def stacked_rows(results: Sequence[Any]) -> Any:
+    """Join the results of single rows into that of their batch; counts become a list."""
+    if isinstance(results[0], (tuple, list)):
+        return tuple(map(stacked_rows, zip(*results, strict=True)))
+    return list(results) if isinstance(results[0], dict) else torch.stack(as_tensors(list(results)))

@@ -3,7 +3,7 @@
 ``quirks`` says which device needs which.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import pennylane as qml
@@ -12,6 +12,8 @@ from pennylane.devices import default_mixed
 from pennylane.operation import Channel, Operator, StatePrepBase
 
 from ..geometry.arrays import is_variable, to_numpy
+from .stacked.arithmetic import in_one_framework, matrix_of, values_of
+from .stacked.decomposition import NO_EFFECT, is_compound, lowered, rewrapped, unwrapped
 
 # Gates with only scalar parameters that every Lightning device runs and differentiates.
 NATIVE = frozenset(
@@ -24,7 +26,6 @@ NATIVE = frozenset(
 _MOST_MATRIX_WIRES = 4
 # A conditioned gate reports the matrix of the gate alone.
 _NOT_THEIR_MATRIX = (Channel, StatePrepBase, qml.ops.Conditional)
-_NO_EFFECT = (qml.Identity, qml.Barrier, qml.WireCut)
 
 
 def _as_matrix(operation: Operator) -> np.ndarray | None:
@@ -33,10 +34,10 @@ def _as_matrix(operation: Operator) -> np.ndarray | None:
         not operation.has_matrix
         or len(operation.wires) > _MOST_MATRIX_WIRES
         or operation.batch_size is not None
-        or any(map(is_variable, operation.data))
+        or any(map(is_variable, values_of(operation)))
     ):
         return None
-    matrix = to_numpy(operation.matrix()).astype(complex)
+    matrix = to_numpy(matrix_of(operation))
     return matrix if np.allclose(matrix @ matrix.conj().T, np.eye(len(matrix)), atol=1e-6) else None
 
 
@@ -49,17 +50,19 @@ def lower(operations: Iterable[Operator], matrices: bool) -> Iterator[Operator]:
 
     Call this outside any queuing context. Without ``matrices``, those are decomposed too.
     """
-    for operation in operations:
+
+    def keeps(operation: Operator) -> bool:
         if operation.name in NATIVE or isinstance(operation, _NOT_THEIR_MATRIX):
-            yield operation
-        elif isinstance(operation, _NO_EFFECT):
-            continue
-        elif matrices and (matrix := _as_matrix(operation)) is not None:
-            yield qml.QubitUnitary(matrix, operation.wires)
-        elif operation.has_decomposition and not _stays_a_matrix(operation, matrices):
-            yield from lower(operation.decomposition(), matrices)
-        else:
-            yield operation
+            return True
+        is_matrix = (
+            matrices and not isinstance(operation, NO_EFFECT) and _as_matrix(operation) is not None
+        )
+        return is_matrix or _stays_a_matrix(operation, matrices)
+
+    for gate in lowered(operations, keeps):
+        is_kept = gate.name in NATIVE or isinstance(gate, _NOT_THEIR_MATRIX)
+        matrix = _as_matrix(gate) if matrices and not is_kept else None
+        yield gate if matrix is None else qml.QubitUnitary(matrix, gate.wires)
 
 
 def without_rot(gates: Iterable[Operator]) -> Iterator[Operator]:
@@ -68,17 +71,36 @@ def without_rot(gates: Iterable[Operator]) -> Iterator[Operator]:
         yield from gate.decomposition() if gate.name == "Rot" else [gate]
 
 
-def without_products(operations: Iterable[Operator]) -> Iterator[Operator]:
-    """Split products: under torch backprop, their matrices can lose their imaginary parts."""
-    for operation in operations:
-        base = operation
-        while isinstance(base, (qml.ops.Adjoint, qml.ops.Controlled, qml.ops.Pow)):
-            base = base.base
-        may_hide_one = not operation.has_matrix and not isinstance(base, StatePrepBase)
-        if operation.has_decomposition and (may_hide_one or isinstance(base, qml.ops.Prod)):
-            yield from without_products(operation.decomposition())
-        else:
-            yield operation
+def _as_unitary(operation: Operator) -> Operator:
+    if isinstance(operation, qml.ops.Conditional):
+        return rewrapped(operation, _as_unitary(operation.base))
+    matrix, tensors = matrix_of(operation), list(filter(torch.is_tensor, values_of(operation)))
+    return qml.QubitUnitary(
+        matrix.to(tensors[0].device) if tensors else to_numpy(matrix), operation.wires
+    )
+
+
+def without_arithmetic(
+    operations: Iterable[Operator], is_meant: Callable[[Operator], bool]
+) -> Iterator[Operator]:
+    """Turn the operations that are meant into gates, and what has no gates into a matrix."""
+    for gate in lowered(operations, lambda each: not is_meant(each)):
+        yield _as_unitary(gate) if is_meant(gate) and is_compound(gate) else gate
+
+
+def _fails_under_backprop(operation: Operator) -> bool:
+    base = unwrapped(operation)
+    if isinstance(base, qml.IsingXY) and base.batch_size is not None:
+        return True
+    # A product's matrix can lose its imaginary part, and what has no matrix may hide a product.
+    return is_compound(base) or not (
+        base.has_matrix or isinstance(base, (StatePrepBase, *NO_EFFECT))
+    )
+
+
+def for_backprop(operations: Iterable[Operator]) -> Iterator[Operator]:
+    """Yield gates whose matrices PennyLane gets right under torch."""
+    return map(in_one_framework, without_arithmetic(operations, _fails_under_backprop))
 
 
 def with_diagonals_as_matrices(

@@ -14,7 +14,14 @@ from .devices import DetachedDevice
 from .lightning_internals import uses_mpi
 from .limits import check_no_channels
 from .per_row import needs_gradient, tensors_of
-from .quirks import broadcasts, is_lightning, is_transformed, settled_method, with_wires_in_order
+from .quirks import (
+    broadcasts,
+    is_lightning,
+    is_transformed,
+    settled_method,
+    with_plain_operations,
+    with_wires_in_order,
+)
 from .stacked.lowering import NotStackableError
 
 
@@ -30,7 +37,7 @@ class Setup(NamedTuple):
 class Routes(Protocol):
     """The ways to run a tape: for real, or only to count."""
 
-    def stacked(self, tape: QuantumScript, device: Device) -> Any: ...
+    def stacked(self, tape: QuantumScript, setup: Setup) -> Any: ...
 
     def backprop(self, tape: QuantumScript, setup: Setup) -> Any: ...
 
@@ -62,9 +69,10 @@ def dispatch(tape: QuantumScript, setup: Setup, routes: Routes) -> Any:
     obstacle = obstacle_to_stacking(tape, setup)
     if obstacle is None:
         try:
-            return routes.stacked(tape, setup.device)
+            return routes.stacked(tape, setup)
         except NotStackableError as reason:
             obstacle = str(reason)
+    tape = with_plain_operations(tape, setup.device)
     if tape.batch_size == 0:
         return _no_rows(tape, setup.device)
     if is_lightning(setup.device):

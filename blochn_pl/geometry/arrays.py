@@ -135,11 +135,13 @@ def columns(tensor: Tensor) -> list[Tensor]:
 
 
 def is_traced(tensor: Tensor) -> bool:
-    """Tell whether the values are out of reach, as under ``jax.jit`` and ``torch.func``."""
+    """Tell whether the values are out of reach: under ``jax.jit``, ``torch.func``, ``make_fx``."""
     if framework(tensor) == "torch":
         import torch
 
-        return tensor.is_meta or torch.func.debug_unwrap(tensor) is not tensor
+        tracer = sys.modules.get("torch.fx.experimental.proxy_tensor")
+        is_recorded = tracer is not None and tracer.get_proxy_mode() is not None
+        return is_recorded or tensor.is_meta or torch.func.debug_unwrap(tensor) is not tensor
     return bool(qml.math.is_abstract(tensor))
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import operator
+import traceback
 from typing import Any
 
 import pennylane as qml
@@ -34,11 +35,22 @@ def with_device(qnode: qml.QNode, device: qml.devices.Device) -> qml.QNode:
     return _build(_settings(qnode) | {"device": device}, list(qnode.compile_pipeline))
 
 
+def _is_cloudpickling() -> bool:
+    """Tell whether functions can go whole, as those of ``__main__`` must to reach a worker.
+
+    Only the call stack shows which pickler is asking.
+    """
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    return any("cloudpickle" in name.split(".") for name in modules)
+
+
 def _by_name(function: Any) -> Any:
     """Return the function's module and path there, or the function if it is not found so.
 
     Pickle goes by the name alone, and refuses a function that a decorator has replaced.
     """
+    if _is_cloudpickling():
+        return function
     for suffix in _WRAPPED_AS:
         with contextlib.suppress(AttributeError, ImportError):
             reference = function.__module__, function.__qualname__ + suffix

@@ -1,6 +1,7 @@
 """The ``TorchLayer`` module."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import pennylane as qml
@@ -20,6 +21,24 @@ _OF_THE_QNODE = frozenset(
     {"func", "device", "shots", "interface", "diff_method", "gradient_kwargs", "execute_kwargs"}
     | {"compile_pipeline", "_get_shots", "__name__"}
 )
+
+
+class _Weights(dict[str, torch.Tensor]):
+    """A layer's weights. Entries that are set here go back to the layer."""
+
+    def __init__(self, weights: dict[str, torch.Tensor], layer: "TorchLayer") -> None:
+        super().__init__(weights)
+        self._layer = layer
+
+    def update(self, *args: Any, **kwargs: Any) -> None:
+        super().update(*args, **kwargs)
+        self._layer.qnode_weights = self
+
+    def __setitem__(self, name: str, weight: torch.Tensor) -> None:
+        self.update({name: weight})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
 
 
 class TorchLayer(EngineOwner, qml.qnn.TorchLayer):
@@ -51,6 +70,8 @@ class TorchLayer(EngineOwner, qml.qnn.TorchLayer):
     (torch.Size([5, 2]), 'stacked')
     """
 
+    _given_weights: Mapping[str, torch.Tensor] = MappingProxyType({})
+
     def __init__(
         self,
         qnode: qml.QNode,
@@ -79,8 +100,17 @@ class TorchLayer(EngineOwner, qml.qnn.TorchLayer):
 
     @property
     def qnode_weights(self) -> dict[str, torch.Tensor]:
-        """The weights, by the names of their arguments."""
-        return {name: getattr(self, name) for name in self._weight_names}
+        """The weights, by the names of their arguments. An entry that is set is used instead."""
+        own = {name: getattr(self, name) for name in self._weight_names}
+        return _Weights({**own, **self._given_weights}, self)
+
+    @qnode_weights.setter
+    def qnode_weights(self, weights: dict[str, torch.Tensor]) -> None:
+        self._given_weights = {
+            name: weight
+            for name, weight in weights.items()
+            if weight is not getattr(self, name, None)
+        }
 
     @property
     def _engine(self) -> Engine:  # type: ignore[override]
@@ -105,6 +135,8 @@ class TorchLayer(EngineOwner, qml.qnn.TorchLayer):
             setattr(self._circuit if name == "device" else self.qnode, name, value)
         else:
             torch.nn.Module.__setattr__(self, name, value)
+        if name in self._given_weights:
+            self.qnode_weights = {**self._given_weights, name: value}
 
     def _prepared(self, inputs: Any) -> tuple[dict[str, Any], torch.Size, torch.dtype]:
         """Return the QNode's arguments, the inputs' leading axes, and the output's real dtype."""

@@ -2,6 +2,7 @@
 
 import collections
 import copy
+import functools
 import types
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -42,12 +43,11 @@ class StockClass(type(qml.AmplitudeEmbedding)):  # type: ignore[misc]
     __hash__ = type.__hash__
 
 
-def around_backward(
-    results: Iterable[Any], wrapper: Callable[[Callable[[], Any], Any], Any]
-) -> None:
-    """Have the backward pass of ``qml.execute``'s torch results run as ``wrapper(it, cotangents)``.
+def around_backward(results: Iterable[Any], wrapper: Callable[[Any, Any, Any], Any]) -> None:
+    """Have ``wrapper(products, tapes, cotangents)`` do the backward pass of ``qml.execute``.
 
-    That pass makes operations and calls the device, and PennyLane has no hook around it.
+    PennyLane's own is ``products.compute_vjp(tapes, cotangents)``. It makes operations and calls
+    the device, and has no hook around it.
     """
     nodes = collections.deque(result.grad_fn for result in results)
     seen = {None}
@@ -55,11 +55,7 @@ def around_backward(
         if (node := nodes.popleft()) in seen:
             continue
         if products := getattr(node, "jpc", None):
-
-            def compute_vjp(tapes: Any, cotangents: Any, products: Any = products) -> Any:
-                return wrapper(lambda: products.compute_vjp(tapes, cotangents), cotangents)
-
-            node.jpc = types.SimpleNamespace(compute_vjp=compute_vjp)
+            node.jpc = types.SimpleNamespace(compute_vjp=functools.partial(wrapper, products))
             return
         seen.add(node)
         nodes.extend(earlier for earlier, _ in node.next_functions)

@@ -75,7 +75,9 @@ def test_amplitudes(route, readout, dtype):
     rows = sparse_rows(count, 3, dtype)
     expected = stock_outputs(layer, rows, READOUTS[readout])
     assert_same_with_gradients(layer(rows), expected, [rows, layer.weights])
-    assert layer.route == name
+    assert layer.route == (
+        "backprop" if route == "adjoint" and readout in ("probs", "state") else name
+    )
 
 
 @pytest.mark.parametrize("route", ROUTES)

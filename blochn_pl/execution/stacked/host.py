@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import torch
 
-from ...geometry.arrays import to_numpy
+from ...geometry.arrays import is_traced, to_numpy
 from ...geometry.butterfly import n_bits
 from ...geometry.checks import first_row
 from .gates import Gate
@@ -60,7 +60,7 @@ def postselecting(projector: torch.Tensor) -> Action:
     def act(states: torch.Tensor) -> torch.Tensor:
         kept = states @ projector.mT
         norms = torch.linalg.vector_norm(kept, dim=(1, 2), keepdim=True)
-        if (never := to_numpy(norms).ravel() < 1e-14).any():
+        if not is_traced(norms) and (never := to_numpy(norms).ravel() < 1e-14).any():
             raise ValueError(f"The postselected outcome has probability 0 in {first_row(never)}")
         return kept / norms
 
@@ -75,6 +75,14 @@ class PhaseGate(NamedTuple):
     eigenvalues: np.ndarray
     per_row: bool
     slot: int
+
+    def phases(self, positions: Sequence[int]) -> np.ndarray:
+        """Return the phase for a unit angle on each value of these wires, which include its own."""
+        values = np.arange(2 ** len(positions))
+        own = np.zeros_like(values)
+        for position in self.positions:
+            own = 2 * own + (values >> (len(positions) - 1 - positions.index(position)) & 1)
+        return self.gate.sign * np.outer(self.gate.control_mask(), self.eigenvalues).ravel()[own]
 
 
 class Phases:
@@ -98,12 +106,7 @@ class Phases:
         self, positions: list[int], gates: list[PhaseGate]
     ) -> tuple[bool, np.ndarray, np.ndarray, list[int]]:
         """Return each gate's phase for a unit angle, on each value of these wires."""
-        values, table = np.arange(2 ** len(positions)), []
-        for each in gates:
-            own = np.zeros_like(values)
-            for position in each.positions:
-                own = 2 * own + (values >> (len(positions) - 1 - positions.index(position)) & 1)
-            table.append(each.gate.sign * np.kron(each.gate.control_mask(), each.eigenvalues)[own])
+        table = [each.phases(positions) for each in gates]
         shape = [2 if position in positions else 1 for position in range(self._n_wires)]
         return gates[0].per_row, np.array([gate.slot for gate in gates]), np.array(table), shape
 

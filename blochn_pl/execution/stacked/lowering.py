@@ -17,13 +17,14 @@ from ...templates.blocks import SphereBlock
 from ...templates.embedding import BlochNEmbedding
 from ..embeddings import amplitudes_of, is_amplitude_embedding, placed
 from ..limits import check_no_channels
+from .arithmetic import coefficient_rows, holds_tensors, matrix_of, whole_exponent
+from .decomposition import NO_EFFECT, check_keeps_gradient, is_compound, parts_of
 from .gates import MOST_MATRIX_WIRES, Controls, Layout, controls_of, known_layout, matrix_layout
 from .host import Action, as_complex, controlled, multiplying_by, postselecting
 
-_NO_EFFECT = (qml.Identity, qml.Barrier, qml.WireCut, qml.Snapshot)
 # Their decompositions are numerical, and have no gradient or a singular one.
 _BEST_AS_MATRIX = (qml.QubitUnitary, qml.DiagonalQubitUnitary, qml.SpecialUnitary, qml.BlockEncode)
-_MOST_EXPONENTIATED_WIRES = 10
+_MOST_DENSE_WIRES = 10
 
 
 class NotStackableError(Exception):
@@ -52,7 +53,7 @@ class Circuit:
     each of its parameters.
     """
 
-    def __init__(self, operations: Iterable[Operator]) -> None:
+    def __init__(self, operations: Iterable[Operator], observables: Iterable[Operator]) -> None:
         self.steps: list[Any] = []
         self.actions: list[Action] = []
         self.embeddings: list[Operator] = []  # on fresh wires, so their states are the start
@@ -61,6 +62,8 @@ class Circuit:
         self._pools: tuple[list[Any], ...] = ([], [], [], [])
         for operation in operations:
             self._add(operation, (), False)
+        for observable in observables:
+            self._note_batch(coefficient_rows(observable))
 
     def _add(self, operation: Operator, controls: Controls, inverse: bool) -> None:
         if layout := known_layout(operation, controls, inverse):
@@ -81,9 +84,7 @@ class Circuit:
         elif isinstance(operation, qml.Projector):
             project = postselecting(as_complex(operation.matrix()))
             self._add_action(project, operation.wires.labels, controls)
-        elif isinstance(operation, qml.ops.Exp):
-            self._add_exponential(operation, controls, inverse)
-        elif not isinstance(operation, _NO_EFFECT):
+        elif not isinstance(operation, (*NO_EFFECT, qml.Snapshot)):
             self._add_other(operation, controls, inverse)
 
     def _add_all(self, operations: list[Operator], controls: Controls, inverse: bool) -> None:
@@ -100,49 +101,31 @@ class Circuit:
         else:
             self._add_all(placed(embedding, is_fresh).decomposition(), controls, inverse)
 
-    def _add_exponential(self, operation: qml.ops.Exp, controls: Controls, inverse: bool) -> None:
-        terms, wires = operation.base.pauli_rep or {}, operation.wires
-        if isinstance(operation, qml.ops.Evolution) and len(terms) == 1:
-            ((word, coefficient),) = terms.items()
-            if word and not is_variable(coefficient) and not np.imag(coefficient):
-                angle = 2 * float(np.real(coefficient)) * operation.data[0]
-                rotation = qml.PauliRot(angle, "".join(word.values()), list(word))
-                self._add(rotation, controls, inverse)
-                self._use(wires.labels, ())
-                return
-        if len(wires) > _MOST_EXPONENTIATED_WIRES:
-            raise NotStackableError(
-                f"{operation.name} on {len(wires)} wires needs a dense matrix. Write it as "
-                "qml.TrotterProduct"
-            )
-        generator = _matrix_of_sum(operation.base, wires)
-        exponent = as_complex(operation.coeff)[..., None, None] * generator
-        self._add_matrix(torch.linalg.matrix_exp(exponent), wires.labels, controls, inverse)
-
     def _add_other(self, operation: Operator, controls: Controls, inverse: bool) -> None:
         if isinstance(operation, (qml.ops.Conditional, qml.ops.MidMeasure)):
             raise NotStackableError("a template measures mid-circuit. Decompose it first")
-        is_fixed = not any(map(is_variable, operation.data)) and operation.batch_size is None
-        is_small = is_fixed and len(operation.wires) <= MOST_MATRIX_WIRES
-        # Under torch, the matrix of a product can lose its imaginary part.
-        is_product = isinstance(operation, qml.ops.Prod)
-        prefers_matrix = (is_small and not is_product) or isinstance(operation, _BEST_AS_MATRIX)
-        if operation.has_matrix and (prefers_matrix or not operation.has_decomposition):
-            matrix = as_complex(operation.matrix())
-            self._add_matrix(matrix, operation.wires.labels, controls, inverse)
-        elif operation.has_decomposition:
-            self._add_all(operation.decomposition(), controls, inverse)
-        else:
+        check_keeps_gradient(operation)
+        if not _is_best_as_matrix(operation) and (parts := parts_of(operation)) is not None:
+            self._add_all(parts, controls, inverse)
+        elif not (operation.has_matrix or operation.has_sparse_matrix or is_compound(operation)):
             raise NotStackableError(
                 f"{operation.name} has neither a matrix nor a decomposition. Give it one"
             )
+        elif is_compound(operation) and len(operation.wires) > _MOST_DENSE_WIRES:
+            raise NotStackableError(
+                f"{operation.name} on {len(operation.wires)} wires needs a dense matrix. Write it "
+                "as qml.TrotterProduct"
+            )
+        else:
+            self._add_matrix(operation, controls, inverse)
 
-    def _add_matrix(
-        self, matrix: torch.Tensor, wires: tuple[Any, ...], controls: Controls, inverse: bool
-    ) -> None:
+    def _add_matrix(self, operation: Operator, controls: Controls, inverse: bool) -> None:
+        matrix, wires = matrix_of(operation), operation.wires.labels
         matrix = matrix.mH if inverse else matrix
         self._note_batch(len(matrix) if matrix.ndim == 3 else None)
-        if matrix.ndim == 2 and 0 < len(wires) <= MOST_MATRIX_WIRES and not is_variable(matrix):
+        is_small = matrix.ndim == 2 and 0 < len(wires) <= MOST_MATRIX_WIRES
+        # A tensor may differ at each step, and a layout would then be planned for anew.
+        if is_small and not holds_tensors(operation) and not is_variable(matrix):
             entries = to_numpy(matrix)
             # A segment undoes its gates by their adjoints, which must be their inverses.
             if np.abs(entries @ entries.conj().T - np.eye(len(entries))).max() < 1e-12:
@@ -195,7 +178,8 @@ class Circuit:
         parts = [torch.stack(scalars)] if scalars else []
         parts += [array.reshape(-1) for array in arrays]
         parts += [torch.from_numpy(np.concatenate(constants))] if constants else []
-        return (parts[0] if len(parts) == 1 else torch.cat(parts or [torch.zeros(0)])).double()
+        # Even one part is copied, as the backward pass must not see later edits to the weights.
+        return torch.cat(parts or [torch.zeros(0)]).double()
 
     def row_angles(self) -> torch.Tensor:
         """Return the angles that differ between rows, of shape ``(rows, angles)``."""
@@ -231,10 +215,11 @@ def _state_of(embedding: Operator) -> torch.Tensor:
     return decode(theta, phi[0] if phi else None, spheres, n_wires=len(embedding.wires))
 
 
-def _matrix_of_sum(operator: Operator, wires: qml.wires.Wires) -> torch.Tensor:
-    """Return the matrix term by term, which keeps trainable coefficients complex."""
-    if isinstance(operator, qml.ops.Sum):
-        return torch.stack([_matrix_of_sum(term, wires) for term in operator.operands]).sum(0)
-    if isinstance(operator, qml.ops.SProd):
-        return as_complex(operator.scalar)[..., None, None] * _matrix_of_sum(operator.base, wires)
-    return as_complex(qml.matrix(operator, wires))
+def _is_best_as_matrix(operation: Operator) -> bool:
+    if isinstance(operation, _BEST_AS_MATRIX):
+        return True
+    if len(operation.wires) > MOST_MATRIX_WIRES:
+        return False
+    if isinstance(operation, qml.ops.Pow):  # phase estimation asks for large powers
+        return abs(whole_exponent(operation) or 0) > 4 and is_compound(operation.base)
+    return operation.has_matrix and not operation.data and not is_compound(operation)

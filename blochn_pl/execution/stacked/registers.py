@@ -57,10 +57,13 @@ class Simulator:
         step = max(1, (GPU_STACK if self.on_gpu else CPU_STACK) // (copies * rows.shape[1]))
         return [slice(start, start + step) for start in range(0, len(rows), step)]
 
+    @property
+    def is_open(self) -> bool:
+        """Whether nothing is lost by going around the device's tapes, which its tracker counts."""
+        return has_open_kernels(self.device) and not self.device.tracker.active
+
     def load(self, stack: np.ndarray) -> Register:
-        if has_open_kernels(self.device) and not self.device.tracker.active:  # it sees tapes only
-            return KernelRegister(stack)
-        return TapeRegister(self, stack)
+        return KernelRegister(stack) if self.is_open else TapeRegister(self, stack)
 
     def run(self, tape: QuantumScript, derivative: bool = False) -> np.ndarray:
         """Run a tape that starts with a stack. Call it within :func:`exclusive`."""

@@ -1,5 +1,6 @@
 """A tape in, results out, by the stacked route."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,18 @@ from pennylane.tape import QuantumScript
 from ...geometry.arrays import to_numpy
 from ...geometry.spheres import MAX_DENSE_WIRES
 from ..limits import check_first_order, check_not_traced
-from ..readout import measure_states, wires_read
+from ..readout import measure_states
+from ..wire_order import with_named_wires
+from . import layers
+from .deferral import deferred
 from .host import Phases, act_on
 from .lowering import Circuit, NotStackableError
 from .registers import Simulator
-from .schedule import HostStage, schedule
+from .schedule import HostStage, Mode, Stage, schedule
 
 _MOST_AMPLITUDES = 2**27  # of a batch's states, unless its inputs are nearly as large
+_MOST_LAYERED_AMPLITUDES = 2**19  # of the states and matrices of all layers together
+_MOST_OUTCOME_WIRES = 12  # past this, a method that follows branches is quicker than deferring
 
 
 class _Evolve(torch.autograd.Function):
@@ -37,14 +43,55 @@ class _Evolve(torch.autograd.Function):
         return None, *(None if g is None else torch.from_numpy(g) for g in (of_rows, of_angles))
 
 
-def _by_basis(segment: Any, states: torch.Tensor, angles: torch.Tensor) -> torch.Tensor:
+class _EvolveLayers(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, stage: layers.Layers, *inputs: torch.Tensor) -> torch.Tensor:
+        states, shared, per_row = map(to_numpy, inputs)
+        count = len(per_row) if stage.has_row_angles else len(states)
+        ctx.stage, ctx.factors = stage, stage.factors(shared, per_row)
+        ctx.kept = np.empty((len(stage), count, states.shape[1]), dtype=complex)
+        ctx.sizes, ctx.is_real = (len(shared), per_row.shape[1]), not inputs[0].is_complex()
+        return torch.from_numpy(stage.evolve(states, ctx.factors, ctx.kept).astype(complex))
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: torch.Tensor) -> Any:
+        check_first_order("stacked", gradients)
+        of_states, of_phases = ctx.stage.pull_back(to_numpy(gradients[0]), ctx.factors, ctx.kept)
+        (shared, per_row), needs = ctx.stage.tables, ctx.needs_input_grad
+        of_shared = of_rows = None
+        if needs[2] and shared.layers:
+            of_shared = shared.gradient(
+                of_phases[shared.layers].sum(1, keepdims=True), ctx.sizes[0]
+            )[0]
+        if needs[3] and per_row.layers:
+            of_rows = per_row.gradient(of_phases[per_row.layers], ctx.sizes[1])
+        results = of_states.real if ctx.is_real else of_states, of_shared, of_rows
+        return None, *(None if each is None else torch.from_numpy(each) for each in results)
+
+
+def _by_basis(evolve: Callable[[torch.Tensor], torch.Tensor], states: torch.Tensor) -> torch.Tensor:
     """Evolve the basis states in place of more rows than that, and multiply."""
     length = states.shape[1]
-    images = _Evolve.apply(segment, torch.eye(length, dtype=torch.float64), angles)
+    images = evolve(torch.eye(length, dtype=torch.float64))
     if states.is_complex():
         return states @ images
     product = states @ torch.view_as_real(images).flatten(1)
     return torch.view_as_complex(product.unflatten(1, (length, 2)))
+
+
+def _stages(circuit: Circuit, wires: tuple[Any, ...], simulator: Simulator) -> list[Stage]:
+    steps, length = tuple(circuit.steps), 2 ** len(wires)
+    if len(wires) <= layers.MOST_WIRES and simulator.is_open:
+        stages = schedule(steps, wires, Mode.MATRICES)
+        rows = circuit.batch_size or 1
+        needed = sum(
+            len(stage) * length * (length + (rows if stage.has_row_angles else min(rows, length)))
+            for stage in stages
+            if isinstance(stage, layers.Layers)
+        )
+        if needed <= _MOST_LAYERED_AMPLITUDES and rows:
+            return stages
+    return schedule(steps, wires, Mode.GPU if simulator.on_gpu else Mode.CPU)
 
 
 def _check_wires(wires: Any, device: qml.devices.Device) -> None:
@@ -72,15 +119,30 @@ def _check_angles(angles: torch.Tensor) -> np.ndarray:
     return values
 
 
-def run_stacked(tape: QuantumScript, simulator: Simulator) -> tuple[Any, str]:
+def _without_measurements(tape: QuantumScript, mcm_method: str | None) -> QuantumScript:
+    controlled = deferred(tape)
+    added = len(controlled.wires) - len(tape.wires)
+    if mcm_method in ("tree-traversal", "one-shot") and added > _MOST_OUTCOME_WIRES:
+        raise NotStackableError(f"its measurements would need {added} more wires to be deferred")
+    return controlled
+
+
+def run_stacked(
+    tape: QuantumScript, simulator: Simulator, mcm_method: str | None = None
+) -> tuple[Any, str]:
     """Return the tape's result, and ``"basis"`` or ``"stacked"`` for how the rows were run."""
     device = simulator.device
+    for measurement in tape.measurements:
+        if not isinstance(measurement, qml.measurements.StateMeasurement):
+            raise qml.exceptions.DeviceError(f"The measurement {measurement} needs shots")
+    tape = with_named_wires(tape, device.wires)
     if is_deferred := any(isinstance(each, qml.ops.MidMeasure) for each in tape.operations):
         _check_wires(tape.wires, device)  # now, as the wires that hold outcomes are our own
-        tape = _deferred(tape)
-    circuit, read = Circuit(tape.operations), wires_read(tape, device.wires)
+        tape = _without_measurements(tape, mcm_method)
+    observables = [each.obs for each in tape.measurements if each.obs is not None]
+    circuit = Circuit(tape.operations, observables)
     embedded = [wire for embedding in circuit.embeddings for wire in embedding.wires.labels]
-    measured = [wire for own in read for wire in own]
+    measured = [wire for each in tape.measurements for wire in each.wires.labels]
     wires = tuple(dict.fromkeys([*embedded, *circuit.used, *measured] or [0]))
     if not is_deferred:
         _check_wires(wires, device)
@@ -91,36 +153,27 @@ def run_stacked(tape: QuantumScript, simulator: Simulator) -> tuple[Any, str]:
     check_not_traced((states, shared, per_row), device)
     angles, route = _check_angles(shared), "stacked"
     _check_angles(per_row)
-    for stage in schedule(tuple(circuit.steps), wires, simulator.on_gpu):
+    for stage in _stages(circuit, wires, simulator):
         if isinstance(stage, HostStage):
             states = act_on(states, stage.positions, circuit.actions[stage.action])
-        elif isinstance(stage, Phases):
+            continue
+        if isinstance(stage, Phases):
             states = stage.apply(states, shared, per_row)
-        elif len(states) > states.shape[1]:
-            states, route = _by_basis(stage.bind(angles, simulator), states, shared), "basis"
+            continue
+
+        def evolve(rows: torch.Tensor, stage: Any = stage) -> torch.Tensor:
+            if isinstance(stage, layers.Layers):
+                return _EvolveLayers.apply(stage, rows, shared, per_row)
+            return _Evolve.apply(stage.bind(angles, simulator), rows, shared)
+
+        if len(states) > states.shape[1] and not getattr(stage, "has_row_angles", False):
+            states, route = _by_basis(evolve, states), "basis"
         else:
-            states = _Evolve.apply(stage.bind(angles, simulator), states, shared)
+            states = evolve(states)
 
     if circuit.batch_size not in (None, len(states)):  # only gates with no effect were batched
         states = states.expand(circuit.batch_size, -1)
-    results = measure_states(states.to(torch.complex128), wires, tape.measurements, read)
+    results = measure_states(states.to(torch.complex128), wires, tape.measurements)
     if circuit.batch_size is None:
         results = [result[0] for result in results]
     return results[0] if len(results) == 1 else tuple(results), route
-
-
-def _deferred(tape: QuantumScript) -> QuantumScript:
-    """Turn mid-circuit measurements and their conditions into controls."""
-    operations = []
-    for operation in tape.operations:
-        if isinstance(operation, qml.ops.MidMeasure) and operation.postselect is not None:
-            # PennyLane would split a postselected batch, so the projection is made apart.
-            operations.append(qml.Projector([operation.postselect], operation.wires))
-            operation = qml.ops.MidMeasure(
-                operation.wires, reset=operation.reset, meas_uid=operation.meas_uid
-            )
-        operations.append(operation)
-    (deferred,), _ = qml.defer_measurements(
-        tape.copy(operations=operations), reduce_postselected=False
-    )
-    return deferred

@@ -1,9 +1,10 @@
 """The order of work for a circuit's structure: worked out once, and used at every step."""
 
+import enum
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,8 +13,17 @@ from .adjoint_method import AdjointMethodSegment
 from .blocks import PlacedGate
 from .gates import MOST_MATRIX_WIRES, Gate
 from .host import PhaseGate, Phases
+from .layers import Layers
 from .lowering import HostStep, Pool
 from .segment import Segment
+
+
+class Mode(enum.Enum):
+    """Who applies the gates that all rows share."""
+
+    CPU = enum.auto()  # Lightning, with gradients from overlaps
+    GPU = enum.auto()  # Lightning, with gradients from its adjoint method
+    MATRICES = enum.auto()  # NumPy, with a matrix over all wires for each run of fixed gates
 
 
 class HostStage(NamedTuple):
@@ -23,7 +33,7 @@ class HostStage(NamedTuple):
     positions: tuple[int, ...]
 
 
-Stage: TypeAlias = Segment | AdjointMethodSegment | Phases | HostStage
+Stage: TypeAlias = Segment | AdjointMethodSegment | Phases | Layers | HostStage
 _Item: TypeAlias = PlacedGate | PhaseGate | HostStage
 
 
@@ -50,7 +60,7 @@ def _in_eigenbasis(
     yield PlacedGate(Gate(None, gate.targets, basis), targets)
 
 
-def _items(steps: tuple[Any, ...], wires: tuple[Any, ...], on_gpu: bool) -> Iterator[_Item]:
+def placed_items(steps: tuple[Any, ...], wires: tuple[Any, ...], mode: Mode) -> Iterator[_Item]:
     position = {wire: index for index, wire in enumerate(wires)}
     offsets, actions = _pool_offsets(steps), itertools.count()
     for step in steps:
@@ -71,11 +81,16 @@ def _items(steps: tuple[Any, ...], wires: tuple[Any, ...], on_gpu: bool) -> Iter
                 continue
             which, index = gate.parameter
             (pool, is_trainable), slot = parameters[which], starts[which] + index
-            fits = gate.native_name if on_gpu else 0 < len(positions) <= MOST_MATRIX_WIRES
-            if fits and pool != Pool.PER_ROW:
+            if pool != Pool.PER_ROW and _has_kernel(gate, mode):
                 yield PlacedGate(gate, positions, slot, is_trainable)
             else:
                 yield from _in_eigenbasis(gate, positions, pool == Pool.PER_ROW, slot)
+
+
+def _has_kernel(rotation: Gate, mode: Mode) -> bool:
+    if mode is Mode.GPU:
+        return rotation.native_name is not None
+    return mode is Mode.CPU and 0 < len(rotation.wires) <= MOST_MATRIX_WIRES
 
 
 def _phase_of(gate: Gate, positions: tuple[int, ...]) -> list[PlacedGate]:
@@ -84,12 +99,11 @@ def _phase_of(gate: Gate, positions: tuple[int, ...]) -> list[PlacedGate]:
     return [PlacedGate(Gate(None, positions or (0,), matrix), positions or (0,))]
 
 
-@functools.lru_cache(maxsize=128)
-def schedule(steps: tuple[Any, ...], wires: tuple[Any, ...], on_gpu: bool) -> list[Stage]:
-    """Put each gate in the earliest stage of its kind that its wires allow."""
+def _in_stages(items: Iterable[_Item], n_wires: int) -> list[list[Any]]:
+    """Put each item in the earliest stage of its kind that its wires allow."""
     stages: list[list[Any]] = []
-    latest = [0] * len(wires)  # the last stage to touch each wire
-    for item in _items(steps, wires, on_gpu):
+    latest = [0] * n_wires  # the last stage to touch each wire
+    for item in items:
         index = max((latest[position] for position in item.positions), default=0)
         while index < len(stages) and (
             type(stages[index][0]) is not type(item) or isinstance(item, HostStage)
@@ -99,8 +113,22 @@ def schedule(steps: tuple[Any, ...], wires: tuple[Any, ...], on_gpu: bool) -> li
         stages[index].append(item)
         for position in item.positions:
             latest[position] = index
+    return stages
+
+
+@functools.lru_cache(maxsize=128)
+def schedule(steps: tuple[Any, ...], wires: tuple[Any, ...], mode: Mode) -> list[Stage]:
+    """Return the stages of a circuit's structure, ready to be run."""
+    stages = _in_stages(placed_items(steps, wires, mode), len(wires))
+    if mode is Mode.MATRICES:
+        runs = itertools.groupby(stages, lambda items: isinstance(items[0], HostStage))
+        return [
+            stage
+            for on_host, run in runs
+            for stage in ([own[0] for own in run] if on_host else [Layers(list(run), len(wires))])
+        ]
     builders: dict[type, Any] = {
-        PlacedGate: AdjointMethodSegment if on_gpu else Segment,
+        PlacedGate: AdjointMethodSegment if mode is Mode.GPU else Segment,
         PhaseGate: Phases,
         HostStage: lambda items, _: items[0],
     }

@@ -1,0 +1,55 @@
+"""Mid-circuit measurements as controls and projections."""
+
+from typing import Any
+
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.ops import MeasurementValue, MidMeasure
+from pennylane.tape import QuantumScript
+
+
+def deferred(tape: QuantumScript) -> QuantumScript:
+    """Return the tape with no ``qml.measure``. Each of its measurements must name its wires.
+
+    A postselected outcome is known, so it needs no wire to hold it unless it is returned.
+    """
+    returned = {each.meas_uid for value in _returned_values(tape) for each in value.measurements}
+    known: dict[Any, int] = {}
+    operations: list[Operator] = []
+    for operation in tape.operations:
+        if isinstance(operation, qml.ops.Conditional):
+            operations += _given(known, operation)
+        elif isinstance(operation, MidMeasure) and operation.postselect is not None:
+            wires, uid = operation.wires, operation.meas_uid
+            operations.append(qml.Projector([operation.postselect], wires))
+            if uid in returned:  # PennyLane would split a batch for one that is postselected
+                operations.append(MidMeasure(wires, reset=operation.reset, meas_uid=uid))
+            else:
+                known[uid] = operation.postselect
+                operations += [qml.X(wires)] * bool(operation.reset and operation.postselect)
+        else:
+            operations.append(operation)
+    (controlled,), _ = qml.defer_measurements(
+        tape.copy(operations=operations), reduce_postselected=False
+    )
+    return controlled
+
+
+def _returned_values(tape: QuantumScript) -> list[MeasurementValue]:
+    values = [each.mv for each in tape.measurements if each.mv is not None]
+    return [each for value in values for each in (value if isinstance(value, list) else [value])]
+
+
+def _given(known: dict[Any, int], conditional: qml.ops.Conditional) -> list[Operator]:
+    """Return the conditioned operation with the known outcomes filled in."""
+    condition = conditional.meas_val
+    open_ones = [each for each in condition.measurements if each.meas_uid not in known]
+    outcomes = [known.get(each.meas_uid) for each in condition.measurements]
+
+    def holds(*bits: int) -> Any:
+        rest = iter(bits)
+        return condition.processing_fn(*(next(rest) if bit is None else bit for bit in outcomes))
+
+    if not open_ones:
+        return [conditional.base] * bool(holds())
+    return [qml.ops.Conditional(MeasurementValue(open_ones, holds), conditional.base)]

@@ -6,7 +6,7 @@ DEVICE ?= lightning.gpu
 
 OLDEST_TORCH := 2.7.0
 
-.PHONY: demo test lint wheel docs test-device test-oldest bench tutorials
+.PHONY: demo test lint wheel docs test-device test-oldest test-random bench tutorials
 
 demo: $(VENV)/.examples
 	$(BIN)/python models/digits.py --output runs/digits.pt --picture runs/digits.png
@@ -28,6 +28,9 @@ docs: $(VENV)/.dev
 test-oldest: $(VENV)/.dev $(VENV)/oldest
 	OMP_NUM_THREADS=1 PYTHONPATH=$(abspath $(VENV)/oldest) $(BIN)/python -m pytest -n auto \
 		--maxprocesses 4 -q tests/nn tests/execution tests/geometry tests/templates/test_drop_in.py
+
+test-random: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto tests/differential --cases 5000 -q
 
 test-device: $(VENV)/.dev
 	$(BIN)/python -m pytest tests/devices/test_conformance.py --device $(DEVICE) -q

@@ -1,0 +1,129 @@
+"""A random circuit from a seed: the same gates for any arguments, a batch or one row."""
+
+import copy
+
+import numpy as np
+import pennylane as qml
+
+from tests.differential import catalogue
+
+N_FEATURES, N_WEIGHTS = 5, 20
+LABELS = [[0, 1, 2, 3], [2, 0, 3, 1], ["a", "b", "c", "d"], [3, "b", 0, 7]]
+
+
+class TooFewWiresError(Exception):
+    pass
+
+
+class Draw:
+    """Hands out wires, and parameters that are fixed, trainable, frozen or a row's own."""
+
+    def __init__(self, rng, wires, inputs, weights, frozen):
+        self.rng, self.free, self.has_rows = rng, wires, True
+        self.inputs, self.weights, self.frozen = inputs, weights, frozen
+
+    def integer(self, low, high):
+        return int(self.rng.integers(low, high + 1))
+
+    def choice(self, items):
+        return items[self.integer(0, len(items) - 1)]
+
+    def entry(self, table):
+        return table[self.choice(sorted(table))]
+
+    def wires(self, count):
+        if count > len(self.free):
+            raise TooFewWiresError
+        return [self.free[index] for index in self.rng.permutation(len(self.free))[:count]]
+
+    def registers(self, first, second):
+        wires = self.wires(first + second)
+        return wires[:first], wires[first:]
+
+    def without(self, wires, rows=True):
+        rest = copy.copy(self)
+        rest.free = [wire for wire in self.free if wire not in wires]
+        rest.has_rows = self.has_rows and rows
+        return rest
+
+    def fixed(self):
+        return float(self.rng.uniform(-1, 1))
+
+    def array(self, *shape, rows=False):
+        kind = self.choice(["fixed", "trainable", "trainable", "frozen", "row", "row"])
+        if kind == "row" and rows and self.has_rows:
+            return self.inputs[..., self.rng.integers(N_FEATURES, size=shape)] * 1.0
+        if kind == "fixed":
+            return self.rng.uniform(-1, 1, shape) if shape else self.fixed()
+        source = self.frozen if kind == "frozen" else self.weights
+        return source[self.rng.permutation(N_WEIGHTS)[: int(np.prod(shape))]].reshape(shape)
+
+    def angle(self):
+        return self.array(rows=True)
+
+    def angles(self, count):
+        return [self.angle() for _ in range(count)]
+
+    def shared(self):
+        return self.array()
+
+
+def _operation(draw, depth=0):
+    table = draw.choice(
+        [catalogue.GATES] * 3 + [catalogue.ARITHMETIC, catalogue.TEMPLATES, catalogue.WRAPPERS]
+    )
+    if table is not catalogue.WRAPPERS:
+        return draw.entry(table)(draw)
+    if depth == 2:
+        return _operation(draw, depth)
+    return draw.entry(table)(draw, lambda inner: _operation(inner, depth + 1))
+
+
+def _fitting(make):
+    """Draw until the operation fits on the wires, and record only that one."""
+    while True:
+        try:
+            with qml.QueuingManager.stop_recording():
+                operation = make()
+        except TooFewWiresError:
+            continue
+        return operation
+
+
+def _measure_and_condition(draw):
+    (wire,) = draw.wires(1)
+    qml.RY(1.2, wire)
+    outcome = qml.measure(wire, reset=bool(draw.integer(0, 1)))
+    rest = draw.without([wire])
+    qml.cond(outcome, qml.RY)(rest.angle(), rest.wires(1))
+
+
+class Case:
+    """The quantum function, its arguments and its device's wires, all from one seed."""
+
+    def __init__(self, seed):
+        rng = np.random.default_rng([seed, 0])
+        self.seed, self.wires = seed, LABELS[rng.integers(len(LABELS))]
+        self.device_wires = self.wires[::-1] if rng.random() < 0.4 else None
+        self.measures = self.device_wires is None and rng.random() < 0.15
+        batch = [(), (1,), (2,), (2,), (3,), (4,), (N_FEATURES,), (16,)][rng.integers(8)]
+        self.inputs = rng.uniform(0.1, 1, (*batch, N_FEATURES))
+        self.weights, self.frozen = rng.uniform(-1, 1, (2, N_WEIGHTS))
+
+    def circuit(self, inputs, weights, frozen):
+        draw = Draw(np.random.default_rng([self.seed, 1]), self.wires, inputs, weights, frozen)
+        if draw.integer(0, 1):
+            draw.entry(catalogue.PREPARATIONS)(draw)
+        qml.RY(inputs[..., 0], draw.wires(1))  # so that every result has the rows
+        qml.RX(weights[0], draw.wires(1))
+        for _ in range(draw.integer(1, 5)):
+            qml.apply(_fitting(lambda: _operation(draw)))
+        measurements = dict(catalogue.MEASUREMENTS)
+        if self.measures:
+            _measure_and_condition(draw)
+            del measurements["state"], measurements["probs of all"]  # stock cannot defer those
+        return [draw.entry(measurements)(draw) for _ in range(draw.integer(1, 3))]
+
+    def __str__(self):
+        tape = qml.tape.make_qscript(self.circuit)(self.inputs, self.weights, self.frozen)
+        return "\n".join(map(repr, tape.circuit))

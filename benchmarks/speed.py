@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from cliffs import CLIFFS, POSTSELECTIONS
 from qnodes import MODELS
 from steps import (
     Step,
@@ -76,6 +77,14 @@ def models() -> None:
     )
 
 
+def cliffs() -> None:
+    peer = "`qml.qnn.TorchLayer`, default.qubit backprop"
+    for name, model in CLIFFS.items():
+        compare(name, peer, *(model_step(model, 32, o) for o in (True, False)), atol=1e-6)
+    steps = (model_step(POSTSELECTIONS, 1, o, mcm_method="tree-traversal") for o in (True, False))
+    compare("18 postselections, one row", f"{peer}, tree-traversal", *steps)
+
+
 def deepquantum() -> None:
     for n in (6, 10):  # it keeps some constants in single precision
         compare(
@@ -131,7 +140,16 @@ def growth() -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (models, training, hard_cases, encoding, deepquantum, tensorcircuit, growth)
+        for part in (
+            models,
+            cliffs,
+            training,
+            hard_cases,
+            encoding,
+            deepquantum,
+            tensorcircuit,
+            growth,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=1, help="cores for every contender")

@@ -90,10 +90,10 @@ def qnode_step(
     return _torch_step(model, rows, weights, not lightning)
 
 
-def model_step(model: Model, batch: int, ours: bool) -> Step:
+def model_step(model: Model, batch: int, ours: bool, **options: Any) -> Step:
     """The same QNode in our ``TorchLayer`` on Lightning, or in stock's with backprop."""
     device = qml.device("lightning.qubit" if ours else "default.qubit", wires=model.n_wires)
-    qnode = qml.QNode(model.circuit, device, diff_method="best" if ours else "backprop")
+    qnode = qml.QNode(model.circuit, device, diff_method="best" if ours else "backprop", **options)
     torch.manual_seed(0)
     layer = (TorchLayer if ours else qml.qnn.TorchLayer)(qnode, model.weight_shapes).double()
     x = (0.1 + torch.rand(batch, model.n_features, dtype=torch.float64)).requires_grad_()

@@ -3,10 +3,10 @@
 The torch modules are in ``blochn_pl.nn`` and the pictures in ``blochn_pl.plot``.
 """
 
-from . import format_1  # noqa: F401  (lets released pickles load)
-from .circuits.data_sets import compile_states
-from .circuits.preparations import Preparations
-from .fitting.compression import compress
+from . import old_pickles  # noqa: F401  (lets released pickles load)
+from .circuits.kept.data_sets import compile_states
+from .circuits.kept.preparations import Preparations
+from .fitting.spheres.compression import compress
 from .geometry.amplitudes import amplitudes
 from .geometry.decoding import decode
 from .geometry.encoding import encode

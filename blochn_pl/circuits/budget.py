@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..fitting.moves import Edges
+from ..fitting.circuits.moves import Edges
 from ..geometry.arrays import dtype_name
 from ..geometry.checks import check_fidelity
-from .compiled import CompiledRow
-from .compiler import Preparation, compile_state, compile_within
-from .fitted import fit_state, fit_within
+from .fitted.fitter import fit_state, fit_within
+from .kept.compiled import CompiledRow
+from .quick.compiler import Preparation, compile_state, compile_within
 from .wiring import edges_of
 
 _MOST_REMEMBERED_AMPLITUDES = 2**12

@@ -7,7 +7,7 @@ from typing import Any
 
 import networkx as nx
 
-from ..fitting.moves import Edges
+from ..fitting.circuits.moves import Edges
 from .gates import Gate
 
 _LOOKAHEAD = 16  # CNOTs

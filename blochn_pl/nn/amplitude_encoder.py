@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from ..circuits.budget import Budget
-from ..circuits.preparations import as_preparations
+from ..circuits.kept.preparations import as_preparations
 from ..geometry.arrays import constant
 from ..geometry.checks import ON_ZERO, check_option, check_padding, pad, unit_rows
 from ..geometry.spheres import Angles, check_dense

@@ -8,7 +8,7 @@ import torch
 from pennylane.operation import Operator
 
 from ..circuits.budget import Budget
-from ..circuits.preparations import Preparations
+from ..circuits.kept.preparations import Preparations
 from ..geometry.arrays import is_traced, widen
 from ..geometry.checks import check_angles
 from ..geometry.encoding import encode

@@ -7,7 +7,7 @@ from typing import Any
 import pennylane as qml
 import torch
 
-from ..circuits.preparations import as_preparations
+from ..circuits.kept.preparations import as_preparations
 from ..execution.cost import Cost
 from ..execution.engine import Engine
 from ..geometry.checks import check_not_jit_tracing

@@ -11,7 +11,7 @@ from pennylane.queuing import AnnotatedQueue, QueuingManager
 from pennylane.wires import Wires
 
 from ..circuits.budget import Budget
-from ..circuits.preparations import Preparations, as_preparations
+from ..circuits.kept.preparations import Preparations, as_preparations
 from ..geometry.arrays import (
     Tensor,
     constant,

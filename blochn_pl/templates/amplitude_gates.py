@@ -8,7 +8,7 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from ..circuits.budget import Budget, remembered_row
-from ..circuits.preparations import Preparations
+from ..circuits.kept.preparations import Preparations
 from ..geometry.arrays import Tensor, columns, is_variable, to_numpy, widen
 from ..geometry.encoding import sphere_angles
 from ..geometry.frames import in_best_frame

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from ..circuits.budget import Budget, naming_row, remembered_row
-from ..circuits.preparations import Preparations
+from ..circuits.kept.preparations import Preparations
 from ..geometry.arrays import Tensor, cast, dtype_name, is_traced, is_variable, to_numpy, widen
 from ..geometry.checks import as_rows, first_row, pad, unit_rows
 from .operations import check_one_batch_axis, plain

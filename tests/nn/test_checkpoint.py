@@ -220,3 +220,15 @@ def test_whole_modules_of_format_2_open():
     for name, layer in stored["layers"].items():
         assert_close(layer(stored["inputs"]), stored["outputs"][name])
     assert stored["layers"]["layer"].gradient_device.name == "default.qubit"
+
+
+def test_other_objects_of_format_2_open():
+    stored = torch.load(FIXTURES / "format_2_objects.pt", weights_only=False)
+    assert_close(stored["preparations"].states, stored["states"])
+    assert_close(oracles.simulate(stored["template"].decomposition(), 3).real, stored["states"][0])
+    state = bn.decode(stored["rows"][0, :7], stored["rows"][1, :7])
+    for gates in ([stored["spheres"]], stored["blocks"]):
+        assert_close(oracles.simulate(list(map(copy.copy, gates)), 3), state)
+    assert stored["layer"](stored["rows"]).shape == (4, 3)
+    assert stored["cost"].shots == 5 * stored["cost"].circuits
+    assert stored["functions"] == [bn.compile_states, bn.compress]

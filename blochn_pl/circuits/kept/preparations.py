@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.arrays import framework, to_numpy
+from ...geometry.arrays import framework, to_numpy
 from .compiled import CompiledRow
 from .storage import read_rows, write_rows
 

@@ -14,8 +14,9 @@ from qiskit.transpiler import CouplingMap
 from sklearn.datasets import load_digits
 
 import blochn_pl as bn
-from blochn_pl.circuits import budget, fitted
-from blochn_pl.fitting import bricks
+from blochn_pl.circuits import budget
+from blochn_pl.circuits.fitted import fitter
+from blochn_pl.fitting.circuits import bricks
 from blochn_pl.nn import AmplitudeEncoder, BlochNLayer
 from tests import oracles
 
@@ -163,8 +164,8 @@ def test_the_same_row_gives_the_same_circuit_with_any_threads():
 @pytest.mark.parametrize("options", [{}, {"fidelity": 0.95}, {"max_cnots": 30}])
 @pytest.mark.parametrize("graph", ["line", "scrambled tree"])
 def test_past_the_size_limit_the_quick_circuit_is_routed(rng, monkeypatch, graph, options):
-    monkeypatch.setattr(fitted, "MOST_FITTED_WIRES", 4)
-    monkeypatch.setattr(fitted, "Search", None)
+    monkeypatch.setattr(fitter, "MOST_FITTED_WIRES", 4)
+    monkeypatch.setattr(fitter, "Search", None)
     budget._remembered.cache_clear()
     cnots, _ = _checked(oracles.random_state(rng, 5), GRAPHS[graph], **options)
     budget._remembered.cache_clear()

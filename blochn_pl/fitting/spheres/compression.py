@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..geometry.arrays import constant, dtype_name, noise_floor, real_dtype, to_numpy
-from ..geometry.butterfly import SUPERSETS, ZETA, butterfly, n_bits, reverse_bits, wrap
-from ..geometry.checks import as_rows, check_fidelity, first_row, pad, unit_rows
-from ..geometry.spheres import Angles, check_objects, sphere_of, top_order
+from ...geometry.arrays import constant, dtype_name, noise_floor, real_dtype, to_numpy
+from ...geometry.butterfly import SUPERSETS, ZETA, butterfly, n_bits, reverse_bits, wrap
+from ...geometry.checks import as_rows, check_fidelity, first_row, pad, unit_rows
+from ...geometry.spheres import Angles, check_objects, sphere_of, top_order
 from .branches import (
     NEGLIGIBLE_SHARE,
     Problem,

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..fitting.blocks import (
+from ...fitting.circuits.blocks import (
     CZ,
     EYE,
     PAULIS,
@@ -15,8 +15,8 @@ from ..fitting.blocks import (
     nearest_gates,
     rotation_y,
 )
-from ..geometry.butterfly import wrap
-from .gates import Gate
+from ...geometry.butterfly import wrap
+from ..gates import Gate
 
 _HADAMARD = (PAULIS["X"] + PAULIS["Z"]) / np.sqrt(2)
 _YY = np.kron(PAULIS["Y"], PAULIS["Y"]).real

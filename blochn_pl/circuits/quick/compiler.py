@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fitting.branches import (
+from ...fitting.spheres.branches import (
     NEGLIGIBLE_SHARE,
     Problem,
     extend,
@@ -20,11 +20,11 @@ from ..fitting.branches import (
     project,
     share_budget,
 )
-from ..geometry.arrays import dtype_name, noise_floor
-from ..geometry.butterfly import gather, halves, n_bits, reverse_bits, wrap
-from ..geometry.checks import unit_rows
-from ..geometry.spheres import check_objects
-from .gates import Gate, parity_walk
+from ...geometry.arrays import dtype_name, noise_floor
+from ...geometry.butterfly import gather, halves, n_bits, reverse_bits, wrap
+from ...geometry.checks import unit_rows
+from ...geometry.spheres import check_objects
+from ..gates import Gate, parity_walk
 from .multiplexer import multiplexed_gates, needed_controls
 from .walks import Walk, cnots, ever_closer, exact_walk
 

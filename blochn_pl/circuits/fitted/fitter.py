@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
-from ..fitting.blocks import Blocks
-from ..fitting.branches import loss_budget
-from ..fitting.bricks import EXACT_LOSS, brick_count, fit_bricks
-from ..fitting.moves import Edges
-from ..fitting.search import Search, nearest_product
-from ..geometry.arrays import dtype_name, noise_floor
-from ..geometry.checks import unit_rows
+from ...fitting.circuits.blocks import Blocks
+from ...fitting.circuits.bricks import EXACT_LOSS, brick_count, fit_bricks
+from ...fitting.circuits.moves import Edges
+from ...fitting.circuits.search import Search, nearest_product
+from ...fitting.spheres.branches import loss_budget
+from ...geometry.arrays import dtype_name, noise_floor
+from ...geometry.checks import unit_rows
+from ..gates import Gate
+from ..kept.compiled import state_of, table_of
+from ..quick.compiler import Preparation, compile_state, compile_within, without_common_phase
+from ..wiring import routed
 from .block_gates import blocks_of, gates_of
 from .chains import chain_gates
-from .compiled import state_of, table_of
-from .compiler import Preparation, compile_state, compile_within, without_common_phase
-from .gates import Gate
-from .wiring import routed
 
 MOST_FITTED_WIRES = 14
 _MOST_DIRECTIONS = 2400  # of a fit, whose time grows as their square

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..geometry.butterfly import halves, n_bits
-from .gates import Gate
+from ...geometry.butterfly import halves, n_bits
+from ..gates import Gate
 
 _HADAMARD = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
 

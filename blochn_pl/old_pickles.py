@@ -1,15 +1,18 @@
-"""What pickles of format 1 name, though it has since gone.
+"""What released pickles name, though it has since moved or gone.
 
-These classes only receive the stored attributes. The ``__setstate__`` of each public class reads
-what it needs from them.
+A class that has gone only receives the stored attributes. The ``__setstate__`` of each public
+class reads what it needs from them.
 """
 
 import sys
 import types
 from typing import Any
 
-from .circuits.compiled import CompiledRow
-from .circuits.preparations import Preparations
+from .circuits.kept.compiled import CompiledRow
+from .circuits.kept.data_sets import compile_states
+from .circuits.kept.preparations import Preparations
+from .circuits.quick.compiler import Preparation
+from .fitting.spheres.compression import compress
 from .geometry.spheres import Angles
 
 
@@ -30,9 +33,9 @@ class _Approximation:
         return Preparations(rows, rows[0].n_wires, batched=states.ndim == 2)
 
 
-def _provide(name: str, **classes: type) -> None:
+def _provide(name: str, **names: Any) -> None:
     module = sys.modules[f"blochn_pl.{name}"] = types.ModuleType(f"blochn_pl.{name}")
-    vars(module).update(classes)
+    vars(module).update(names)
 
 
 _provide("nn.runner", Runner=_Stored)
@@ -40,3 +43,7 @@ _provide("nn.devices", Devices=_Stored)
 _provide("nn.readout", Readout=_Stored)
 _provide("nn.sources", Amplitudes=_Stored, ExactAngles=_StoredAngles)
 _provide("templates.approximation", Approximation=_Approximation)
+_provide("circuits.compiler", Preparation=Preparation)
+_provide("circuits.preparations", Preparations=Preparations)
+_provide("circuits.data_sets", compile_states=compile_states)
+_provide("fitting.compression", compress=compress)

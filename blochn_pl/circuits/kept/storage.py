@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.spheres import MAX_DENSE_WIRES
+from ...geometry.spheres import MAX_DENSE_WIRES
 from .compiled import GATE_DTYPE, NAMES, CompiledRow
 
 FORMAT_VERSION = 1

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..geometry.arrays import to_numpy
-from ..geometry.checks import as_rows, pad, unit_rows
-from .budget import Budget, compile_row, naming_row
+from ...geometry.arrays import to_numpy
+from ...geometry.checks import as_rows, pad, unit_rows
+from ..budget import Budget, compile_row, naming_row
 from .compiled import CompiledRow
 from .preparations import Preparations
 from .storage import read_rows, write_rows

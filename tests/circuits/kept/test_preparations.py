@@ -15,7 +15,8 @@ from sklearn.datasets import load_digits
 from torch.testing import assert_close
 
 import blochn_pl as bn
-from blochn_pl.circuits import budget, data_sets, storage
+from blochn_pl.circuits import budget
+from blochn_pl.circuits.kept import data_sets, storage
 from blochn_pl.nn import AmplitudeEncoder, BlochNLayer, TorchLayer, batched
 from tests import oracles
 from tests.devices.stand_ins import IonQPayload
@@ -128,7 +129,7 @@ def test_saving_and_loading(prepared, tmp_path, rng):
 
 
 def test_format_1_opens():
-    stored = bn.Preparations.load(Path(__file__).parents[1] / "fixtures/preparations_1.npz")
+    stored = bn.Preparations.load(Path(__file__).parents[2] / "fixtures/preparations_1.npz")
     assert stored.cnots.tolist() == [2, 0]
     assert_allclose(
         stored.states, oracles.unit(np.array([[1, 0, 0, 0, 0, 0, 0, 1j], np.ones(8)])), atol=1e-12

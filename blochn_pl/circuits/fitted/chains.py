@@ -3,10 +3,10 @@
 import networkx as nx
 import numpy as np
 
-from ..fitting.moves import Edges
-from .gates import Gate
-from .multiplexer import multiplexed_gates
-from .wiring import graph_of
+from ...fitting.circuits.moves import Edges
+from ..gates import Gate
+from ..quick.multiplexer import multiplexed_gates
+from ..wiring import graph_of
 
 
 def _branch_states(

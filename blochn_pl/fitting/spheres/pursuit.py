@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from ..geometry.butterfly import SUPERSETS, WALSH, ZETA, Kernel, butterfly
+from ...geometry.butterfly import SUPERSETS, WALSH, ZETA, Kernel, butterfly
 from .branches import Problem
 
 _MOST_STORED = 2**19  # numbers in a pursuit's orthonormal basis, which bounds time and memory

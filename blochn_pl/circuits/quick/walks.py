@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fitting.branches import Problem
-from ..fitting.interpolation import interpolate
-from ..fitting.pursuit import PARITIES, Pursuit, grow_in_bulk
-from ..geometry.butterfly import TO_PARITIES, WALSH, butterfly, n_bits
-from .gates import gray_code
+from ...fitting.spheres.branches import Problem
+from ...fitting.spheres.interpolation import interpolate
+from ...fitting.spheres.pursuit import PARITIES, Pursuit, grow_in_bulk
+from ...geometry.butterfly import TO_PARITIES, WALSH, butterfly, n_bits
+from ..gates import gray_code
 
 _MOST_EXACT_BRANCHES = 700
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..geometry.butterfly import ZETA, butterfly, halves, wrap
+from ...geometry.butterfly import ZETA, butterfly, halves, wrap
 from .branches import Problem
 
 

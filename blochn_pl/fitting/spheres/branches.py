@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.butterfly import halves, wrap
+from ...geometry.butterfly import halves, wrap
 
 NEGLIGIBLE_SHARE = 1 / 300  # of a loss budget; a problem's curve need not go lower
 

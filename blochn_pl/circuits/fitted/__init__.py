@@ -1,0 +1,1 @@
+"""Circuits that are fitted to a machine's wiring."""

@@ -1,0 +1,1 @@
+"""Compiled rows as values and as files."""

@@ -1,0 +1,1 @@
+"""The quick compiler, which takes any two wires to be connected."""

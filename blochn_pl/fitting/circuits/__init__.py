@@ -1,0 +1,1 @@
+"""Fitting the gates of one circuit to one known state."""

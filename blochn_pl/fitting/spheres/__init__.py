@@ -1,0 +1,1 @@
+"""Fitting sphere angles to a known state."""

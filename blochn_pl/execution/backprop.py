@@ -6,9 +6,10 @@ import pennylane as qml
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 
+from ..simulator.results import as_tensors
 from .per_row import one_by_one
-from .quirks import with_safe_gates, with_safe_measurements
-from .results import as_tensors
+from .workarounds.gates import with_safe_gates
+from .workarounds.measurements import with_safe_measurements
 
 
 def run_backprop(

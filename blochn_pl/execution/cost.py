@@ -12,14 +12,14 @@ from pennylane.devices.qubit.sampling import get_num_shots_and_executions
 from pennylane.operation import Channel, Operator, StatePrepBase
 from pennylane.tape import QuantumScript
 
+from ..simulator.kernels.registers import Simulator
+from ..simulator.lowering.decomposition import parts_of
+from ..simulator.results import leaves
+from ..simulator.run import run_stacked
 from .backprop import run_backprop
+from .jobs.proxy import Proxy
 from .per_row import run_circuits, split_rows, tensors_of
-from .proxy import Proxy
-from .results import leaves
 from .routes import Setup
-from .stacked.decomposition import parts_of
-from .stacked.registers import Simulator
-from .stacked.route import run_stacked
 
 _TAKEN_WHOLE = (StatePrepBase, qml.QubitUnitary, qml.ControlledQubitUnitary, Channel)
 

@@ -10,18 +10,18 @@ from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 
 from ..geometry.spheres import check_count
+from ..simulator.kernels.registers import Simulator
+from ..simulator.locking import exclusive
+from ..simulator.run import run_stacked
 from ..templates.features import deferring_compilation
 from .backprop import run_backprop
 from .cost import Cost, CountingRoutes
-from .devices import as_device, copied, restored, saved
+from .devices.kinds import is_local_simulator, is_pennylanes_own
+from .devices.saving import as_device, copied, restored, saved
 from .gradient_device import for_the_simulator, with_gradients_of, with_short_circuits
-from .locking import exclusive
+from .jobs.submission import FailedSteps, Step, Submitter
 from .per_row import mark_trainable, needs_gradient, one_by_one, run_circuits, split_rows
-from .quirks import is_local_simulator, is_pennylanes_own
 from .routes import Setup, dispatch
-from .stacked.registers import Simulator
-from .stacked.route import run_stacked
-from .submission import FailedSteps, Step, Submitter
 
 _MANY_CIRCUITS = 1000
 

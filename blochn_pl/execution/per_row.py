@@ -10,14 +10,17 @@ from pennylane.tape import QuantumScript
 from pennylane.workflow.jacobian_products import TransformJacobianProducts
 
 from ..geometry.arrays import is_traced
+from ..simulator.limits import USE_BACKPROP, check_not_traced
+from ..simulator.locking import exclusive
+from ..simulator.lowering.arithmetic import values_of
+from ..simulator.results import as_tensors, leaves, stacked_rows
 from ..templates.pennylane_internals import around_backward
-from .limits import USE_BACKPROP, check_not_traced, check_rule_applies
-from .locking import exclusive
-from .observables import with_fixed_observables
-from .proxy import Proxy
-from .quirks import broadcasts, with_safe_gates, with_safe_measurements
-from .results import as_tensors, leaves, stacked_rows
-from .stacked.arithmetic import values_of
+from .devices.kinds import broadcasts
+from .jobs.proxy import Proxy
+from .workarounds.gates import with_safe_gates
+from .workarounds.measurements import with_safe_measurements
+from .workarounds.observables import with_fixed_observables
+from .workarounds.rules import check_rule_applies
 
 GRADIENT_RULES = {
     "best": qml.gradients.param_shift,  # wherever a rule is needed

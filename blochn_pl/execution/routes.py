@@ -6,23 +6,22 @@ from typing import Any, NamedTuple, Protocol
 
 import pennylane as qml
 import torch
-from pennylane.devices import Device
+from pennylane.devices import Device, ExecutionConfig
 from pennylane.measurements import ExpectationMP, StateMP
 from pennylane.tape import QuantumScript
 
-from .devices import DetachedDevice
-from .lightning_internals import uses_mpi
-from .limits import check_no_channels
+from ..simulator.kernels.backends import is_lightning
+from ..simulator.kernels.lightning_internals import uses_mpi
+from ..simulator.limits import check_no_channels
+from ..simulator.lowering.arithmetic import pauli_terms
+from ..simulator.lowering.circuit import NotStackableError
+from ..simulator.lowering.decomposition import is_trained
+from .devices.kinds import broadcasts, is_transformed
+from .devices.saving import DetachedDevice
 from .per_row import needs_gradient, tensors_of
-from .quirks import (
-    broadcasts,
-    is_lightning,
-    is_transformed,
-    settled_method,
-    with_plain_operations,
-    with_wires_in_order,
-)
-from .stacked.lowering import NotStackableError
+from .workarounds.gates import with_plain_operations, with_wires_in_order
+
+_BACKPROP = ExecutionConfig(gradient_method="backprop")
 
 
 class Setup(NamedTuple):
@@ -60,6 +59,34 @@ def obstacle_to_stacking(tape: QuantumScript, setup: Setup) -> str | None:
     if uses_mpi(device):
         return "its state is spread over MPI ranks. Without mpi=True the batch runs whole"
     return None
+
+
+def settled_method(tape: QuantumScript, device: Device, method: Any) -> Any:
+    """Settle ``"best"`` where the route depends on it, or PennyLane would choose a wrong one."""
+    if (
+        method == "best"
+        and not tape.shots
+        and broadcasts(device)
+        and device.supports_derivatives(_BACKPROP)
+    ):
+        return "backprop"  # even for a sparse observable, which is read from the state
+    if method == "best" and device.supports_derivatives(_BACKPROP, tape):
+        return "backprop"
+    only_expectations = all(isinstance(each, ExpectationMP) for each in tape.measurements)
+    if (
+        device.name == "default.qubit"
+        and method == "adjoint"
+        and not (only_expectations or tape.shots)
+    ):
+        return "backprop"  # for a state, its adjoint method gives values to the wrong gates
+    observables = (each.obs for each in tape.measurements if each.obs is not None)
+    if not any(is_trained(each) and pauli_terms(each) is None for each in observables):
+        return method
+    if method == "adjoint":
+        raise ValueError(
+            'diff_method="adjoint" gives no gradient to a trainable observable here. Use "best".'
+        )
+    return "parameter-shift" if method == "best" else method
 
 
 def dispatch(tape: QuantumScript, setup: Setup, routes: Routes) -> Any:

@@ -11,12 +11,12 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
 
 from ..execution.cost import Cost
-from ..execution.devices import as_device, copied
+from ..execution.devices.saving import as_device, copied
 from ..execution.engine import Engine
-from ..execution.locking import exclusive
-from ..execution.results import map_leaves
 from ..execution.routes import Setup
 from ..geometry.checks import check_not_jit_tracing
+from ..simulator.locking import exclusive
+from ..simulator.results import map_leaves
 from .engine_owner import EngineOwner
 from .qnodes import restored, stored, with_device
 from .saving import pop_version, versioned

@@ -13,14 +13,14 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ..execution.cost import Cost
-from ..execution.devices import as_device, copied, restored, saved
+from ..execution.devices.kinds import broadcasts
+from ..execution.devices.saving import as_device, copied, restored, saved
 from ..execution.engine import Engine
-from ..execution.limits import USE_BACKPROP
-from ..execution.locking import exclusive
-from ..execution.quirks import broadcasts
 from ..execution.routes import Setup
 from ..geometry.checks import check_finite, check_not_jit_tracing, check_option
 from ..geometry.spheres import check_count
+from ..simulator.limits import USE_BACKPROP
+from ..simulator.locking import exclusive
 from .amplitude_encoder import AmplitudeEncoder
 from .checkpoint import SphereModule
 from .encoded import Amplitudes, SphereAngles, encoded

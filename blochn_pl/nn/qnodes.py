@@ -9,7 +9,7 @@ from typing import Any
 import pennylane as qml
 from pennylane.transforms.core import BoundTransform
 
-from ..execution import devices
+from ..execution.devices import saving as saving
 
 # Where a function ends up, under its own name, once a decorator has wrapped it.
 _WRAPPED_AS = ("", ".func", ".qnode.func", ".tape_transform")
@@ -70,7 +70,7 @@ def stored(qnode: qml.QNode) -> dict[str, Any]:
     return _settings(qnode) | {
         "func": _by_name(qnode.func),
         "diff_method": _by_name(qnode.diff_method),
-        "device": devices.saved(qnode.device),
+        "device": saving.saved(qnode.device),
         "transforms": [
             (_by_name(each.tape_transform), tuple(each.args), dict(each.kwargs))
             for each in qnode.compile_pipeline
@@ -84,4 +84,4 @@ def restored(settings: dict[str, Any]) -> qml.QNode:
         BoundTransform(qml.transform(_found(function)), args, kwargs)
         for function, args, kwargs in settings.pop("transforms")
     ]
-    return _build(settings | {"device": devices.restored(settings["device"])}, transforms)
+    return _build(settings | {"device": saving.restored(settings["device"])}, transforms)

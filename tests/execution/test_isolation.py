@@ -11,7 +11,7 @@ import torch
 from torch.testing import assert_close
 
 from blochn_pl.nn import BlochNLayer, TorchLayer, batched
-from tests.execution import circuits
+from tests.simulator import circuits
 
 
 def by_hand(weights, wires):

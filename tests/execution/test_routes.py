@@ -9,8 +9,8 @@ import torch
 from numpy.testing import assert_allclose
 
 import blochn_pl as bn
-from blochn_pl.execution.stacked import registers
 from blochn_pl.nn import AmplitudeEncoder, BlochNLayer, BlochNState, SphereEncoder
+from blochn_pl.simulator.kernels import registers
 from tests import oracles
 from tests.nn.reference import assert_same_with_gradients, sparse_rows, stock_outputs
 

@@ -1,0 +1,29 @@
+"""What kind of device the user has."""
+
+from pennylane.devices import Device
+
+_LOCAL_PLUGINS = ("qiskit.aer", "qiskit.basicsim", "cirq.", "braket.local", "qulacs.", "qrack.")
+
+
+def is_pennylanes_own(device: Device) -> bool:
+    return device.name.startswith(("default.", "lightning.", "reference.", "null."))
+
+
+def is_local_simulator(device: Device) -> bool:
+    return is_pennylanes_own(device) or device.name.startswith(_LOCAL_PLUGINS)
+
+
+def is_ibm_runtime(device: Device) -> bool:
+    return any(
+        kind.__name__ == "RemoteDevice" and "qiskit" in kind.__module__
+        for kind in type(device).__mro__
+    )
+
+
+def is_transformed(device: Device) -> bool:
+    """Tell whether a transform such as ``qml.noise.insert`` hides behind the device's name."""
+    return hasattr(device, "original_device")
+
+
+def broadcasts(device: Device) -> bool:
+    return device.name in ("default.qubit", "default.mixed")

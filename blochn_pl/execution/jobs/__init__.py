@@ -1,0 +1,1 @@
+"""Sending circuits to a machine."""

@@ -1,0 +1,1 @@
+"""Rewrites of a tape around what devices and gradient rules get wrong."""

@@ -1,0 +1,90 @@
+"""Measurements that a device gets wrong, read another way."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+import torch
+from pennylane import measurements as kinds
+from pennylane.devices import Device
+from pennylane.tape import QuantumScript
+
+from ...simulator.lowering.arithmetic import coefficient_rows, values_of
+from ...simulator.lowering.deferral import deferred
+from ...simulator.lowering.wire_order import all_wires
+from ...simulator.readout.densities import measure_densities
+from ...simulator.readout.states import measure_states
+from ..devices.kinds import is_pennylanes_own, is_transformed
+from .gates import (
+    without_global_phase,
+)
+
+Finish = Callable[[Any], Any]  # from a rewritten tape's result to that of the original
+
+
+def _is_plain(measurement: kinds.MeasurementProcess) -> bool:
+    observable = measurement.obs
+    if observable is None or not isinstance(measurement, kinds.StateMeasurement):
+        return True
+    return observable.pauli_rep is not None and all(map(np.isscalar, values_of(observable)))
+
+
+def with_safe_measurements(
+    tape: QuantumScript, device: Device, method: Any
+) -> tuple[QuantumScript, Finish]:
+    """Work around measurements that the device gets wrong; the tape must have its final rows."""
+    is_mixed = device.name == "default.mixed" and not (device.readout_err or is_transformed(device))
+    if is_mixed and method == "backprop":
+        return _by_density_matrix(tape)
+    if (
+        device.name == "default.qubit"
+        and method == "backprop"
+        and not all(map(_is_plain, tape.measurements))
+    ):
+        return _by_state(tape)
+    is_state = [type(each) for each in tape.measurements] == [kinds.StateMP]
+    if is_state and not is_pennylanes_own(device):  # Cirq and Braket drop global phases
+        gates, phase = without_global_phase(tape.operations)
+        return tape.copy(operations=gates), lambda state: torch.as_tensor(state) * phase
+    return tape, lambda result: result
+
+
+def _read_by(tape: QuantumScript, measure: Callable[[Any], list[torch.Tensor]]) -> Finish:
+    observables = [each.obs for each in tape.measurements if each.obs is not None]
+    rows = tape.batch_size or max((coefficient_rows(each) or 0 for each in observables), default=0)
+
+    def finish(result: Any) -> Any:
+        results = [
+            (each.expand(rows, *each.shape[1:]) if len(each) < rows else each) if rows else each[0]
+            for each in measure(torch.as_tensor(result))
+        ]
+        return results[0] if len(results) == 1 else tuple(results)
+
+    return finish
+
+
+def _by_density_matrix(tape: QuantumScript) -> tuple[QuantumScript, Finish]:
+    """``default.mixed``'s own measurements have NaN gradients wherever a probability is 0."""
+    if any(isinstance(each, qml.ops.MidMeasure) for each in tape.operations):
+        tape = deferred(tape)
+    wires = tuple(dict.fromkeys(wire for each in tape.measurements for wire in each.wires))
+
+    def measure(matrices: torch.Tensor) -> list[torch.Tensor]:
+        matrices = matrices.reshape(-1, *[2 ** len(wires)] * 2)
+        return [measure_densities(matrices, wires, each) for each in tape.measurements]
+
+    return tape.copy(measurements=[qml.density_matrix(wires)]), _read_by(tape, measure)
+
+
+def _by_state(tape: QuantumScript) -> tuple[QuantumScript, Finish]:
+    """``default.qubit`` mistakes an observable's rows, and loses its eigenvectors' gradient."""
+    if any(isinstance(each, qml.ops.MidMeasure) for each in tape.operations):
+        tape = deferred(tape)
+    wires = all_wires(tape).labels
+
+    def measure(states: torch.Tensor) -> list[torch.Tensor]:
+        states = states.reshape(-1, 2 ** len(wires)).to(torch.complex128)
+        return measure_states(states, wires, tape.measurements)
+
+    return tape.copy(measurements=[kinds.StateMP(qml.wires.Wires(wires))]), _read_by(tape, measure)

@@ -1,0 +1,66 @@
+"""Coefficients kept out of the circuits that a device runs, and applied to their results.
+
+PennyLane's gradient rules drop the gradient of some coefficients, and no device takes one for
+each row.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import pennylane as qml
+import torch
+from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
+from pennylane.tape import QuantumScript
+
+from ...simulator.lowering.arithmetic import Term, coefficient_rows, multiplied, pauli_terms
+from ...simulator.lowering.decomposition import is_trained
+from ...simulator.readout.states import weighted_sum
+
+
+def _moments(measurement: MeasurementProcess) -> list[list[Term]]:
+    """Return an unfixed observable's terms and, for a variance, those of its square."""
+    observable = measurement.obs
+    if observable is None or not (is_trained(observable) or coefficient_rows(observable)):
+        return []
+    terms = pauli_terms(observable)
+    if terms and isinstance(measurement, (ExpectationMP, VarianceMP)):
+        return (
+            [terms] if isinstance(measurement, ExpectationMP) else [terms, multiplied(terms, terms)]
+        )
+    if coefficient_rows(observable):
+        raise ValueError(
+            f"On this device, a coefficient for each row needs the expval or var of Pauli words; "
+            f"got {measurement}. Multiply the result by the coefficients instead."
+        )
+    return []
+
+
+def with_fixed_observables(tape: QuantumScript) -> tuple[QuantumScript, Callable[[Any], Any]]:
+    """Return a tape that reads bare Pauli words, and the function that gives the first's result."""
+    moments = list(map(_moments, tape.measurements))
+    if not any(moments):
+        return tape, lambda result: result
+    kept = [each for each, own in zip(tape.measurements, moments, strict=True) if not own]
+    words = list(dict.fromkeys(word for own in moments for terms in own for _, word in terms))
+    fixed = kept + [qml.expval(word.operation(tape.wires[:1])) for word in words]
+    rows = max(coefficient_rows(m.obs) or 0 for m in tape.measurements if m.obs is not None)
+
+    def combined(result: Any) -> Any:
+        results = list(result) if len(fixed) > 1 else [result]
+        values, others = dict(zip(words, results[len(kept) :], strict=True)), iter(results)
+        outputs = []
+        for own in moments:
+            means = [weighted_sum(terms, [values[word] for _, word in terms]) for terms in own]
+            output = (
+                next(others) if not own else means[0] if len(own) == 1 else means[1] - means[0] ** 2
+            )
+            lacks_rows = rows and tape.batch_size is None and not (own and output.ndim)
+            outputs.append(torch.stack([output] * rows) if lacks_rows else output)
+        return outputs[0] if len(outputs) == 1 else tuple(outputs)
+
+    def finish(result: Any) -> Any:
+        return (
+            tuple(map(combined, result)) if tape.shots.has_partitioned_shots else combined(result)
+        )
+
+    return tape.copy(measurements=fixed), finish

@@ -1,0 +1,1 @@
+"""The simulator: a batched tape in, results out."""

@@ -1,0 +1,1 @@
+"""What applies gates to states, and takes their gradients."""

@@ -1,0 +1,1 @@
+"""From PennyLane's operations to elementary gates and their angles."""

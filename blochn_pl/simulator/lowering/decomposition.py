@@ -1,0 +1,168 @@
+"""The one place that decomposes PennyLane's operations, for our simulator and for any device.
+
+Call all of this outside any queuing context.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+import torch
+from pennylane.operation import Operator
+from pennylane.pauli import PauliWord
+
+from ...geometry.arrays import is_traced, is_variable, to_numpy
+from .arithmetic import (
+    holds_tensors,
+    operators_in,
+    pauli_terms,
+    product_of,
+    values_of,
+    whole_exponent,
+)
+
+NO_EFFECT = (qml.Identity, qml.Barrier, qml.WireCut)
+WRAPPERS = (qml.ops.Adjoint, qml.ops.Controlled, qml.ops.Conditional)
+
+_NAMED_ROTATIONS = {
+    **{"X": qml.RX, "Y": qml.RY, "Z": qml.RZ},
+    **{"XX": qml.IsingXX, "YY": qml.IsingYY, "ZZ": qml.IsingZZ},
+}
+# The first detaches its matrix as it is made, and the second while it is decomposed.
+_WITHOUT_GRADIENT = (qml.BlockEncode, qml.BasisRotation)
+
+
+def unwrapped(operation: Operator) -> Operator:
+    """Return what is inside any adjoints, controls and conditions."""
+    while isinstance(operation, WRAPPERS):
+        operation = operation.base
+    return operation
+
+
+def rewrapped(wrapper: Operator, base: Operator) -> Operator:
+    """Put another operation inside an adjoint, a control or a condition."""
+    if isinstance(wrapper, qml.ops.Controlled):
+        return qml.ctrl(base, wrapper.control_wires, wrapper.control_values)
+    if isinstance(wrapper, qml.ops.Conditional):
+        return qml.ops.Conditional(wrapper.meas_val, base)
+    return qml.adjoint(base)
+
+
+def is_compound(operation: Operator) -> bool:
+    """Tell whether it is operator arithmetic or a template of operators, however wrapped."""
+    return bool(operators_in(unwrapped(operation)))
+
+
+def lowered(
+    operations: Iterable[Operator], keeps: Callable[[Operator], bool]
+) -> Iterator[Operator]:
+    """Decompose each operation until ``keeps`` accepts it, or it has no parts."""
+    for operation in operations:
+        parts = None if keeps(operation) else parts_of(operation)
+        yield from [operation] if parts is None else lowered(parts, keeps)
+
+
+def parts_of(operation: Operator) -> list[Operator] | None:
+    """Return one step of decomposition, or ``None`` if only a matrix describes the operation.
+
+    Ask this and never ``has_decomposition``, which changes the coefficient of a ``qml.exp``.
+    """
+    if isinstance(operation, WRAPPERS) and (
+        is_compound(operation) or not unwrapped(operation).has_matrix
+    ):
+        if (parts := parts_of(operation.base)) is None:
+            return None
+        ordered = parts[::-1] if isinstance(operation, qml.ops.Adjoint) else parts
+        return [rewrapped(operation, part) for part in ordered]
+    if isinstance(operation, qml.ops.Exp):
+        return _rotations_of(operation)
+    if isinstance(operation, qml.ops.Pow):
+        return _factors_of(operation)
+    if isinstance(operation, qml.ops.Prod):
+        return list(operation.operands[::-1])
+    if isinstance(operation, NO_EFFECT):
+        return []
+    if not operation.has_decomposition:
+        return None
+    parts = list(operation.decomposition())
+    if is_trained(operation) and not any(map(is_trained, parts)) and parts:
+        raise _lost_gradient(operation)
+    return parts
+
+
+def is_trained(operator: Operator) -> bool:
+    tensors = filter(torch.is_tensor, values_of(operator))
+    return torch.is_grad_enabled() and any(map(is_variable, tensors))
+
+
+def check_keeps_gradient(operator: Operator) -> None:
+    """Refuse a trainable operation whose gradient PennyLane would silently lose."""
+    if isinstance(operator, _WITHOUT_GRADIENT) and is_trained(operator):
+        raise _lost_gradient(operator)
+    for inner in operators_in(operator):
+        check_keeps_gradient(inner)
+
+
+def _lost_gradient(operation: Operator) -> ValueError:
+    return ValueError(
+        f"PennyLane loses the gradient of {operation.name}'s argument. Detach that argument, or "
+        "build the matrix yourself and apply it with qml.QubitUnitary."
+    )
+
+
+def _rotations_of(exponential: qml.ops.Exp) -> list[Operator] | None:
+    """Return a rotation for each term, if it is unitary and its Pauli words commute."""
+    if (terms := pauli_terms(exponential.base)) is None:
+        return None
+    pairs = itertools.combinations((word for _, word in terms), 2)
+    if not all(first.commutes_with(second) for first, second in pairs):
+        return None
+    is_evolution = isinstance(exponential, qml.ops.Evolution)
+    time = exponential.param if is_evolution else product_of(1j, exponential.coeff)
+    angles = [_if_real(product_of(time, product_of(2, value))) for value, _ in terms]
+    if any(angle is None for angle in angles):
+        return None
+    rotations = [_rotation(angle, word) for angle, (_, word) in zip(angles, terms, strict=True)]
+    idle = [wire for wire in exponential.wires if all(wire not in word for _, word in terms)]
+    return rotations + [qml.Identity(wire) for wire in idle]
+
+
+def _if_real(value: Any) -> Any:
+    if not torch.is_tensor(value):
+        return None if np.any(np.imag(value)) else np.real(value)
+    if not value.is_complex():
+        return value
+    return None if is_traced(value) or to_numpy(value).imag.any() else value.real
+
+
+def _rotation(angle: Any, word: PauliWord) -> Operator:
+    if not word:
+        return qml.GlobalPhase(angle / 2)
+    letters, wires = "".join(word.values()), list(word)
+    if letters in _NAMED_ROTATIONS:
+        return _NAMED_ROTATIONS[letters](angle, wires)
+    return qml.PauliRot(angle, letters, wires)
+
+
+def _factors_of(power: qml.ops.Pow) -> list[Operator] | None:
+    base, count = power.base, whole_exponent(power)
+    if isinstance(base, qml.ops.Exp):
+        if count is None and not holds_tensors(base):
+            return None
+        return [qml.exp(base.base, product_of(base.coeff, power.z))]
+    # A fraction of a fixed angle is the matrix's principal root, as on default.qubit.
+    has_own_rule = count is not None or not base.data or holds_tensors(base) or is_variable(power.z)
+    if has_own_rule and not is_compound(base) and base.has_matrix and _is_rotation_or_fixed(base):
+        try:
+            return list(base.pow(power.z))
+        except qml.exceptions.PowUndefinedError:
+            pass
+    if count is None:
+        return None
+    return [base if count > 0 else qml.adjoint(base)] * abs(count)
+
+
+def _is_rotation_or_fixed(operation: Operator) -> bool:
+    return not operation.data or operation.has_generator

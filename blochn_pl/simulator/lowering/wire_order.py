@@ -1,0 +1,56 @@
+"""Which wires a measurement reads if it names none."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import pennylane as qml
+from pennylane.devices.default_qubit import stopping_condition
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator, StatePrepBase
+from pennylane.tape import QuantumScript
+from pennylane.wires import Wires
+
+from .decomposition import parts_of
+from .gates import known_layout
+
+
+def _wires_in_turn(operations: Iterable[Operator], is_first: bool = True) -> Iterator[Any]:
+    """Yield the wires of the gates that default.qubit would run."""
+    for operation in operations:
+        is_loaded, is_first = is_first and isinstance(operation, StatePrepBase), False
+        if is_loaded or stopping_condition(operation):
+            yield from operation.wires
+        elif layout := known_layout(operation, (), False):
+            yield from (wire for gate in layout.gates for wire in gate.wires)
+        else:
+            parts = parts_of(operation)
+            yield from operation.wires if parts is None else _wires_in_turn(parts, False)
+
+
+def all_wires(tape: QuantumScript) -> Wires:
+    """Return the wires of a device that was given none, in default.qubit's order."""
+    candidates = {wire for operation in tape.operations for wire in operation.wires.labels}
+    used: dict[Any, None] = {}
+    for wire in _wires_in_turn(tape.operations):
+        used[wire] = None
+        if used.keys() >= candidates:
+            break
+    wires = [*dict.fromkeys([*used, *(w for each in tape.measurements for w in each.wires)])]
+    is_standard = set(wires) == set(range(len(wires))) and used.keys() == set(range(len(used)))
+    return Wires(sorted(wires) if is_standard else wires)
+
+
+def _reads_all(measurement: MeasurementProcess) -> bool:
+    return measurement.obs is None and not measurement.wires
+
+
+def with_named_wires(tape: QuantumScript, device_wires: Wires | None) -> QuantumScript:
+    """Name the wires of each measurement that reads them all."""
+    if not any(map(_reads_all, tape.measurements)):
+        return tape
+    wires = device_wires or all_wires(tape)
+    (named,), _ = qml.devices.preprocess.validate_device_wires(
+        QuantumScript([], [each for each in tape.measurements if _reads_all(each)]), wires
+    )
+    rest = iter(named.measurements)
+    return tape.copy(measurements=[next(rest) if _reads_all(m) else m for m in tape.measurements])

@@ -18,7 +18,7 @@ MANUAL = ("porting", "speed", "gradients", "hardware", "circuits", "spheres", "d
 # Methods that PennyLane and torch call, and users do not.
 HOOKS = (
     "extra_repr, construct, input_arg, set_input_argument, queue, hyperparameters, adjoint, "
-    "state_vector, compute_decomposition, hash, name"
+    "state_vector, decomposition, compute_decomposition, hash"
 )
 
 project, release = "blochn-pl", blochn_pl.__version__

@@ -25,11 +25,11 @@ from ..geometry.checks import as_rows
 from .amplitude_gates import dense_circuit, is_compiled, most_gates, short_circuit, whole_unitary
 from .features import check_preparations, shortened, unit_states
 from .operations import hash_by_content, plain
-from .pennylane_internals import StockClass, StockName, active_queues
+from .pennylane_internals import NoisyLikeStock, active_queues, declare_non_commuting
 from .placement import acts_on_ground
 
 
-class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=StockClass):
+class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=NoisyLikeStock):
     r"""Prepare :math:`x / \|x\|` from :math:`|0\dots0\rangle`, like ``qml.AmplitudeEmbedding``.
 
     On fresh wires only that state matters. Simulators take it as it is, and where gates are needed:
@@ -141,6 +141,7 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=StockClass):
 
     def queue(self, context: Any = QueuingManager) -> Self:
         """Record the operation, and note the circuit that will tell if its wires are fresh."""
+        self._leave_recording()
         if self.hyperparameters["from_ground"] is None or self._recording is not None:
             self._recording = next(iter(active_queues()), None)
         return super().queue(context)
@@ -149,13 +150,14 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=StockClass):
     def hyperparameters(self) -> dict[str, Any]:
         """The options, with ``from_ground=False`` wherever the circuit needs the whole unitary."""
         # An adjoint or a product wraps the operation after it is made, so the verdict waits.
-        if (recording := self._recording) is None:
+        if self._recording is None or acts_on_ground(self, self._recording.queue):
             return self._hyperparameters
-        is_fresh = acts_on_ground(self, recording.queue)
-        options = self._hyperparameters | ({} if is_fresh else {"from_ground": False})
-        if not any(queue is recording for queue in active_queues()):
-            self._hyperparameters, self._recording = options, None
-        return options
+        return self._hyperparameters | {"from_ground": False}
+
+    def _leave_recording(self) -> None:
+        """Keep the verdict of a finished recording, and let go of it and of its tensors."""
+        if not any(queue is self._recording for queue in active_queues()):
+            self._hyperparameters, self._recording = self.hyperparameters, None
 
     @property
     def has_adjoint(self) -> bool:
@@ -174,7 +176,7 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=StockClass):
         return super().pow(z)
 
     def __copy__(self) -> Self:
-        _ = self.hyperparameters  # a copy would not find itself in the circuit
+        self._leave_recording()  # a copy would not find itself in the circuit
         return super().__copy__()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -194,14 +196,6 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=StockClass):
     __hash__ = hash_by_content
 
     @property
-    def name(self) -> str:
-        return StockName(self._name)
-
-    @name.setter
-    def name(self, name: str) -> None:
-        self._name = name
-
-    @property
     def resource_params(self) -> dict[str, Any]:
         return {
             "num_wires": len(self.wires),
@@ -214,7 +208,7 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=StockClass):
 
         ``default.mixed`` differentiates the root of each probability, which is NaN at 0.
         """
-        _ = self.hyperparameters  # lets go of the recording, and so of its tensors
+        self._leave_recording()
         state = super().state_vector(wire_order)
         if not is_variable(state):
             return state
@@ -222,6 +216,10 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=StockClass):
         tiny = 1e-17 if real_dtype(dtype_name(state)) == "float32" else 1e-100
         uneven = 2 + np.sin(np.arange(np.prod(shape)))  # so that no gate cancels them
         return state + constant(tiny * uneven.reshape(shape), state)
+
+    def decomposition(self) -> list[Operator]:
+        self._leave_recording()
+        return super().decomposition()
 
     @staticmethod
     def compute_decomposition(
@@ -294,3 +292,4 @@ def _sphere_preparation(state: Tensor, wires: Wires, **hyperparameters: Any) -> 
 
 
 qml.add_decomps(BlochNAmplitudeEmbedding, _sphere_preparation)
+declare_non_commuting(BlochNAmplitudeEmbedding.__name__)

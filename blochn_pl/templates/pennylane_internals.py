@@ -3,6 +3,8 @@
 import collections
 import copy
 import functools
+import importlib
+import sys
 import types
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -16,29 +18,24 @@ def active_queues() -> list[AnnotatedQueue]:
     return QueuingManager._active_contexts
 
 
-class StockName(str):
-    """A name that also matches stock's in a list of names, which ``qml.is_commuting`` goes by.
+def declare_non_commuting(name: str) -> None:
+    """Add an operation of ours to the names that ``qml.is_commuting`` knows; it fails on others."""
+    importlib.import_module("pennylane.ops.functions.is_commuting").non_commuting_operations.append(
+        name
+    )
 
-    It hashes as itself, so gate sets and decomposition rules still tell the two apart.
+
+class NoisyLikeStock(type(qml.AmplitudeEmbedding)):  # type: ignore[misc]
+    """Lets a noise model that is keyed on ``qml.AmplitudeEmbedding`` match our subclass.
+
+    ``qml.noise.op_eq`` and ``op_in`` compare classes with ``==``, and offer no hook. So the two
+    classes are equal when those ask, and for nobody else.
     """
 
-    def __eq__(self, other: object) -> bool:
-        return other == "AmplitudeEmbedding" or str.__eq__(self, other)
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    __hash__ = str.__hash__
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return str, (str(self),)
-
-
-class StockClass(type(qml.AmplitudeEmbedding)):  # type: ignore[misc]
-    """A class that also equals stock's: ``qml.noise.op_eq`` and ``op_in`` ignore inheritance."""
-
     def __eq__(cls, other: object) -> bool:
-        return other is cls or other is qml.AmplitudeEmbedding
+        if other is not qml.AmplitudeEmbedding:
+            return other is cls
+        return sys._getframe(1).f_globals.get("__name__") == qml.noise.conditionals.__name__
 
     __hash__ = type.__hash__
 

@@ -245,6 +245,18 @@ def test_merging_commutation_and_labels():
         assert E([1, 0], 0, id="data").label() == STOCK([1, 0], 0, id="data").label()
 
 
+def test_it_equals_only_what_it_hashes_like_and_reading_changes_nothing():
+    with qml.queuing.AnnotatedQueue():
+        qml.H(0)
+        embedding = E([0.6, 0.8], 0)
+    before = dict(vars(embedding))
+    assert embedding.hyperparameters["from_ground"] is False
+    assert all(vars(embedding)[name] is value for name, value in before.items())
+    assert (type(embedding.name), embedding.name) == (str, "BlochNAmplitudeEmbedding")
+    assert E != STOCK
+    assert STOCK not in [E]
+
+
 def test_it_keeps_its_own_name_in_gate_sets():
     tape = qml.tape.QuantumScript([E(oracles.ghz(3), range(3))])
     assert list(tape.specs["resources"].gate_types) == ["BlochNAmplitudeEmbedding"]

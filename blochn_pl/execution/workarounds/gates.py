@@ -29,12 +29,14 @@ from ...simulator.lowering.decomposition import (
     rewrapped,
     unwrapped,
 )
-from ...simulator.lowering.embeddings import is_taken_as_given, placed, with_embedding
+from ...simulator.lowering.embeddings import (
+    is_taken_as_given,
+    with_our_embeddings,
+)
 from ...simulator.lowering.native import lower
 from ...simulator.lowering.wire_order import with_named_wires
 from ...simulator.readout.states import check_basis_is_fixed
 from ...templates.pennylane_internals import with_numbered_wires
-from ...templates.placement import on_fresh_wires
 from ..devices.kinds import broadcasts, is_ibm_runtime, is_transformed
 
 
@@ -129,16 +131,13 @@ def with_plain_operations(tape: QuantumScript, device: Device) -> QuantumScript:
 
 def with_safe_gates(tape: QuantumScript, device: Device, method: Any) -> QuantumScript:
     """Swap in our embeddings, and split the gates that the device would differentiate wrongly."""
-    operations: list[qml.operation.Operator] = []
-    for operation, is_fresh in on_fresh_wires(tape.operations):
-        is_loaded = method == "backprop" and not operations and is_taken_as_given(operation)
+
+    def is_kept(operation: Operator, index: int, is_fresh: bool) -> bool:
+        is_loaded = method == "backprop" and index == 0 and is_taken_as_given(operation)
         is_a_reset = device.name == "default.mixed" and type(operation) is qml.StatePrep
-        if not (is_loaded or (is_a_reset and not is_fresh)):
-            operation = with_embedding(
-                operation,
-                lambda each, bare, fresh=is_fresh: placed(each, fresh and bare),  # type: ignore[misc]
-            )
-        operations.append(operation)
+        return is_loaded or (is_a_reset and not is_fresh)
+
+    operations = list(with_our_embeddings(tape.operations, is_kept))
     has_adjoint = device.name.startswith(("lightning", "default.qubit")) and not tape.shots
     if is_transformed(device):  # other gates would get other noise
         return tape.copy(operations=operations)

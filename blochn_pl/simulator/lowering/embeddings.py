@@ -1,6 +1,6 @@
 """Stock amplitude embeddings as ours, each told whether its wires are fresh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 
 import pennylane as qml
 import torch
@@ -10,9 +10,10 @@ from ...geometry.arrays import Tensor, is_traced, to_numpy, widen
 from ...geometry.checks import as_rows, first_row, pad, unit_rows
 from ...templates.amplitude import BlochNAmplitudeEmbedding
 from ...templates.operations import plain
+from ...templates.placement import on_fresh_wires
+from .decomposition import WRAPPERS, rewrapped
 
 _STOCK = frozenset({qml.AmplitudeEmbedding, qml.StatePrep})
-_WRAPPERS = (qml.ops.Adjoint, qml.ops.Controlled, qml.ops.Conditional, qml.ops.Pow)
 
 
 def is_amplitude_embedding(operation: Operator) -> bool:
@@ -42,9 +43,11 @@ def _normalizes(embedding: Operator) -> bool:
 
 def amplitudes_of(embedding: Operator) -> torch.Tensor:
     """Return an embedding's states on the CPU, in double precision."""
-    is_stock = type(embedding) in _STOCK
-    normalize = _normalizes(embedding)  # this also lets ours go of its recording
-    states = _stock_states(embedding, normalize) if is_stock else embedding.data[0]
+    if type(embedding) in _STOCK:
+        states = _stock_states(embedding, _normalizes(embedding))
+    else:
+        embedding._leave_recording()
+        states = embedding.data[0]
     return widen(states.cpu() if torch.is_tensor(states) else torch.tensor(to_numpy(states)))
 
 
@@ -60,6 +63,7 @@ def placed(embedding: Operator, is_fresh: bool) -> Operator:
     if type(embedding) in _STOCK:
         states, options = _stock_states(embedding, normalize=True), {}
     else:
+        embedding._leave_recording()
         states, options = embedding.data[0], embedding.hyperparameters
     if torch.is_tensor(states) and not torch.is_grad_enabled() and states.requires_grad:
         states = states.detach()  # fixed rows get short circuits
@@ -77,18 +81,27 @@ def with_embedding(operation: Operator, change: Callable[[Operator, bool], Opera
     def within(operation: Operator, only_controls: bool) -> Operator:
         if is_amplitude_embedding(operation):
             return change(operation, only_controls)
-        if not isinstance(operation, _WRAPPERS):
+        if not isinstance(operation, (*WRAPPERS, qml.ops.Pow)):
             return operation
         is_control = isinstance(operation, (qml.ops.Controlled, qml.ops.Conditional))
         base = within(operation.base, only_controls and is_control)
         if base is operation.base:
             return operation
-        if isinstance(operation, qml.ops.Controlled):
-            return qml.ctrl(base, operation.control_wires, operation.control_values)
-        if isinstance(operation, qml.ops.Conditional):
-            return qml.ops.Conditional(operation.meas_val, base)
         return (
-            qml.pow(base, operation.z) if isinstance(operation, qml.ops.Pow) else qml.adjoint(base)
+            qml.pow(base, operation.z)
+            if isinstance(operation, qml.ops.Pow)
+            else rewrapped(operation, base)
         )
 
     return within(operation, True)
+
+
+def with_our_embeddings(
+    operations: Iterable[Operator], is_kept: Callable[[Operator, int, bool], bool] | None = None
+) -> Iterator[Operator]:
+    """Place each amplitude embedding, unless ``is_kept(operation, index, is_fresh)``."""
+    for index, (operation, is_fresh) in enumerate(on_fresh_wires(operations)):
+        if is_kept and is_kept(operation, index, is_fresh):
+            yield operation
+        else:
+            yield with_embedding(operation, lambda each, bare: placed(each, is_fresh and bare))  # noqa: B023

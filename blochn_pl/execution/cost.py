@@ -12,14 +12,16 @@ from pennylane.devices.qubit.sampling import get_num_shots_and_executions
 from pennylane.operation import Channel, Operator, StatePrepBase
 from pennylane.tape import QuantumScript
 
-from ..simulator.kernels.registers import Simulator
+from ..simulator.kernels.registers import Kernels
+from ..simulator.lowering.arithmetic import tensors_of
 from ..simulator.lowering.decomposition import parts_of
-from ..simulator.results import leaves
-from ..simulator.run import run_stacked
+from ..simulator.lowering.wire_order import with_named_wires
+from ..simulator.results import as_tensors, leaves
+from ..simulator.simulate import Simulator
 from .backprop import run_backprop
 from .jobs.proxy import Proxy
-from .per_row import run_circuits, split_rows, tensors_of
-from .routes import Setup
+from .per_row import run_circuits, split_rows
+from .routes import Setup, simulate
 
 _TAKEN_WHOLE = (StatePrepBase, qml.QubitUnitary, qml.ControlledQubitUnitary, Channel)
 
@@ -93,12 +95,28 @@ class CountingProxy(Proxy):
 
 
 class CountingSimulator(Simulator):
+    """Counts each circuit as a machine would get it, and answers with zeros."""
+
+    def __init__(self, real: Simulator, tally: Tally) -> None:
+        vars(self).update(vars(real), rng=np.random.default_rng(0))
+        self._tally = tally
+
+    def run(self, tapes: Sequence[QuantumScript], on_any_wires: bool = False) -> list[Any]:
+        for tape in tapes[:1]:
+            self.lower(tape, on_any_wires)  # it may be for another route
+        for tape in tapes:
+            self._tally.add(tape, *get_num_shots_and_executions(tape))
+        named = [with_named_wires(tape, self.device.wires) for tape in tapes]
+        return as_tensors(list(qml.device("null.qubit").execute(named)))
+
+
+class CountingKernels(Kernels):
     """Counts the stacks that Lightning's tracker would, and answers with uniform ones."""
 
     is_open = False
 
-    def __init__(self, simulator: Simulator, tally: Tally) -> None:
-        self.device, self.on_gpu, self._tally = simulator.device, simulator.on_gpu, tally
+    def __init__(self, kernels: Kernels, tally: Tally) -> None:
+        self.device, self.on_gpu, self._tally = kernels.device, kernels.on_gpu, tally
 
     def run(self, tape: QuantumScript, derivative: bool = False) -> np.ndarray:
         if derivative:
@@ -122,13 +140,17 @@ def _alike(rows: Sequence[QuantumScript]) -> list[tuple[QuantumScript, int]]:
 class CountingRoutes:
     """The routes, with a stand-in for the device on each."""
 
-    def __init__(self, simulator_for: Callable[[Device], Simulator]) -> None:
+    def __init__(self, simulator_for: Callable[[QuantumScript, Setup], Simulator]) -> None:
         self._simulator_for, self._tally = simulator_for, Tally()
         self._runs: list[tuple[QuantumScript, Any]] = []
 
     def stacked(self, tape: QuantumScript, setup: Setup) -> None:
-        simulator = CountingSimulator(self._simulator_for(setup.device), self._tally)
-        self._runs.append((tape, run_stacked(tape, simulator, setup.options.get("mcm_method"))[0]))
+        simulator = self._simulator_for(tape, setup)
+        if simulator.is_tracked:
+            simulator = CountingSimulator(simulator, self._tally)
+        else:
+            simulator.kernels = CountingKernels(simulator.kernels, self._tally)
+        self._runs.append((tape, simulate(tape, setup, simulator)[0]))
 
     def backprop(self, tape: QuantumScript, setup: Setup) -> None:
         run_backprop(

@@ -1,18 +1,27 @@
 """The engine under every torch module: a batched tape and a device in, tensors out."""
 
 import contextlib
+import operator
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import pennylane as qml
 import torch
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 
+from ..geometry.checks import check_not_jit_tracing
 from ..geometry.spheres import check_count
-from ..simulator.kernels.registers import Simulator
+from ..simulator.device import BlochNQubit
+from ..simulator.kernels.backends import is_transformed
+from ..simulator.kernels.lightning_internals import generator_of
+from ..simulator.kernels.registers import Kernels
 from ..simulator.locking import exclusive
-from ..simulator.run import run_stacked
+from ..simulator.lowering.arithmetic import needs_gradient
+from ..simulator.lowering.plain import for_transforms
+from ..simulator.rules.scope import rule_named
+from ..simulator.simulate import Simulator
 from ..templates.features import deferring_compilation
 from .backprop import run_backprop
 from .cost import Cost, CountingRoutes
@@ -20,22 +29,27 @@ from .devices.kinds import is_local_simulator, is_pennylanes_own
 from .devices.saving import as_device, copied, restored, saved
 from .gradient_device import for_the_simulator, with_gradients_of, with_short_circuits
 from .jobs.submission import FailedSteps, Step, Submitter
-from .per_row import mark_trainable, needs_gradient, one_by_one, run_circuits, split_rows
-from .routes import Setup, dispatch
+from .per_row import mark_trainable, one_by_one, run_circuits, split_rows
+from .routes import Routes, Setup, dispatch, simulate
 
 _MANY_CIRCUITS = 1000
 
 
-def _transformed(tape: QuantumScript, setup: Setup) -> tuple[Sequence[QuantumScript], Any]:
-    """Apply the QNode's own transforms; return the tapes, and what joins their results."""
-    if not setup.transforms:
-        return [tape], tuple
+def _dispatch_all(tape: QuantumScript, setup: Setup, routes: Routes) -> Callable[[], Any]:
+    """Run what the transforms make of the tape; return the function that joins the results."""
+    transforms = setup.transforms or qml.CompilePipeline()
+    if isinstance(setup.device, BlochNQubit) and is_transformed(setup.device):
+        transforms = transforms + setup.device.preprocess_transforms()
+    if not transforms:
+        result = dispatch(tape, setup, routes)
+        return lambda: result
+    tape = tape.copy(operations=for_transforms(tape.operations))
     mark_trainable(tape)
-    if tape.batch_size != 1:
-        return setup.transforms((tape,))
-    rows, join = one_by_one(tape)  # some transforms squeeze a batch of one away
-    tapes, finish = setup.transforms(rows)
-    return tapes, lambda results: (join(finish(results)),)
+    # Some transforms squeeze a batch of one away.
+    rows, join = one_by_one(tape) if tape.batch_size == 1 else ([tape], operator.itemgetter(0))
+    tapes, finish = transforms(rows)
+    results = tuple(dispatch(each, setup, routes) for each in tapes)
+    return lambda: join(finish(results))
 
 
 class Engine:
@@ -43,7 +57,7 @@ class Engine:
 
     def __init__(self, gradient_device: Any = None, circuits_per_job: int | None = None) -> None:
         self.route: str | None = None
-        self._simulator: Simulator | None = None
+        self._kernels: dict[bool, Kernels] = {}
         self._failed, self._has_warned_of_rows = FailedSteps(), False
         self._counted: set[Any] | None = set()  # the kinds of step so far; None after a warning
         self._helper: Engine | None = None  # runs the gradient device
@@ -54,7 +68,7 @@ class Engine:
         device = None if choice is None else as_device(choice, "gradient_device", None)
         if device is not None and not is_pennylanes_own(device):
             raise ValueError(
-                "gradient_device must be one of PennyLane's simulators, such as lightning.qubit; "
+                "gradient_device must be one of PennyLane's simulators, or blochn.qubit; "
                 f"got {device.name}"
             )
         self.gradient_device = device
@@ -73,50 +87,53 @@ class Engine:
         twin._gradient_name = self._gradient_name
         return twin
 
-    def recording(self) -> contextlib.AbstractContextManager[None]:
+    def embedding(self) -> contextlib.AbstractContextManager[None]:
         """Return the context in which to embed the features for this engine."""
+        check_not_jit_tracing("a quantum circuit")
         return deferring_compilation() if self.gradient_device else contextlib.nullcontext()
 
     def run(self, tape: QuantumScript, setup: Setup) -> Any:
         """Return the tape's result as ``qml.execute`` would, in tensors."""
-        if self.gradient_device is None:
-            return self._run(tape, setup)
-        simulated = None
-        with exclusive():
-            if needs_gradient(tape):  # first, so that any error comes before the bill
-                self._helper = self._helper or Engine()
-                simulator = Setup(self.gradient_device, transforms=setup.transforms)
-                simulated = self._helper.run(for_the_simulator(tape, setup.device), simulator)
-            short = with_short_circuits(tape)
-        with torch.no_grad():
-            values = self._run(short, setup)
+        simulated = self._simulated(tape, setup)  # first, so that any error comes before the bill
+        with self._as_sent(tape) as sent:
+            if not is_local_simulator(setup.device):
+                self._warn_if_costly(sent, setup)
+            step = Step(setup.device, self._failed)
+            with exclusive(), step.attempt():
+                values = _dispatch_all(sent, setup, _RealRoutes(self, step))()
         if simulated is None:
             return values
         return with_gradients_of(simulated, values, tape.shots.has_partitioned_shots)
 
     def cost(self, tape: QuantumScript, setup: Setup) -> Cost:
         """Count what :meth:`run` and its backward pass would send to ``setup.device``."""
+        with self._as_sent(tape) as sent:
+            return self._count(sent, setup)
+
+    def _simulated(self, tape: QuantumScript, setup: Setup) -> Any:
+        """Return the gradient device's result, if there is one and a gradient is wanted."""
+        if self.gradient_device is None or not needs_gradient(tape):
+            return None
+        with exclusive():
+            self._helper = self._helper or Engine()
+            simulator = Setup(self.gradient_device, transforms=setup.transforms)
+            return self._helper.run(for_the_simulator(tape, setup.device), simulator)
+
+    @contextlib.contextmanager
+    def _as_sent(self, tape: QuantumScript) -> Iterator[QuantumScript]:
+        """With a gradient device, the device gets short circuits and owes no gradient."""
         if self.gradient_device is None:
-            return self._count(tape, setup)
+            yield tape
+            return
         with exclusive():
             short = with_short_circuits(tape)
         with torch.no_grad():
-            return self._count(short, setup)
-
-    def _run(self, tape: QuantumScript, setup: Setup) -> Any:
-        if not is_local_simulator(setup.device):
-            self._warn_if_costly(tape, setup)
-        step = Step(setup.device, self._failed)
-        with exclusive(), step.attempt():
-            tapes, join = _transformed(tape, setup)
-            routes = _RealRoutes(self, step)
-            return join(tuple(dispatch(each, setup, routes) for each in tapes))[0]
+            yield short
 
     def _count(self, tape: QuantumScript, setup: Setup) -> Cost:
         routes = CountingRoutes(self.simulator_for)
         with exclusive():
-            for each in _transformed(tape, setup)[0]:
-                dispatch(each, setup, routes)
+            _dispatch_all(tape, setup, routes)
         return routes.total()  # outside the lock, as torch may go back on another thread
 
     def _warn_if_costly(self, tape: QuantumScript, setup: Setup) -> None:
@@ -137,10 +154,17 @@ class Engine:
             )
         self._counted = None if cost.circuits >= _MANY_CIRCUITS else self._counted | {kind}
 
-    def simulator_for(self, device: Device) -> Simulator:
-        if self._simulator is None or self._simulator.device is not device:
-            self._simulator = Simulator(device)
-        return self._simulator
+    def simulator_for(self, tape: QuantumScript, setup: Setup) -> Simulator:
+        """Return our device's simulator, or one on the kernels of the user's Lightning device."""
+        device, mcm_method = setup.device, setup.options.get("mcm_method")
+        if isinstance(device, BlochNQubit):
+            return device._simulator(mcm_method)
+        # Lightning's tracker counts its stacks, unless the circuits stand for a machine's.
+        as_machine = bool(tape.shots or rule_named(setup.diff_method, tape))
+        if as_machine not in self._kernels or self._kernels[as_machine].device is not device:
+            self._kernels[as_machine] = Kernels(device, is_tracked=not as_machine)
+        kernels, rng = self._kernels[as_machine], generator_of(device)
+        return Simulator(device, kernels, rng, mcm_method=mcm_method, is_tracked=as_machine)
 
     def warn_of_rows(self, device: Device, obstacle: str) -> None:
         if is_pennylanes_own(device) and not self._has_warned_of_rows:
@@ -156,8 +180,7 @@ class _RealRoutes:
         self._engine, self._step = engine, step
 
     def stacked(self, tape: QuantumScript, setup: Setup) -> Any:
-        simulator = self._engine.simulator_for(setup.device)
-        result, self._engine.route = run_stacked(tape, simulator, setup.options.get("mcm_method"))
+        result, self._engine.route = simulate(tape, setup, self._engine.simulator_for(tape, setup))
         return result
 
     def backprop(self, tape: QuantumScript, setup: Setup) -> Any:

@@ -9,35 +9,17 @@ import torch
 from pennylane.tape import QuantumScript
 from pennylane.workflow.jacobian_products import TransformJacobianProducts
 
-from ..geometry.arrays import is_traced
 from ..simulator.limits import USE_BACKPROP, check_not_traced
 from ..simulator.locking import exclusive
-from ..simulator.lowering.arithmetic import values_of
+from ..simulator.lowering.arithmetic import tensors_of
 from ..simulator.results import as_tensors, leaves, stacked_rows
+from ..simulator.rules.observables import with_fixed_observables
+from ..simulator.rules.scope import RULES, check_rule_applies
 from ..templates.pennylane_internals import around_backward
 from .devices.kinds import broadcasts
 from .jobs.proxy import Proxy
 from .workarounds.gates import with_safe_gates
 from .workarounds.measurements import with_safe_measurements
-from .workarounds.observables import with_fixed_observables
-from .workarounds.rules import check_rule_applies
-
-GRADIENT_RULES = {
-    "best": qml.gradients.param_shift,  # wherever a rule is needed
-    "parameter-shift": qml.gradients.param_shift,
-    "finite-diff": qml.gradients.finite_diff,
-    "spsa": qml.gradients.spsa_grad,
-}
-
-
-def tensors_of(tape: QuantumScript) -> list[torch.Tensor]:
-    operators = [*tape.operations, *(m.obs for m in tape.measurements if m.obs is not None)]
-    values = (value for operator in operators for value in values_of(operator))
-    return list({id(value): value for value in values if torch.is_tensor(value)}.values())
-
-
-def needs_gradient(tape: QuantumScript) -> bool:
-    return torch.is_grad_enabled() and any(each.requires_grad for each in tensors_of(tape))
 
 
 def mark_trainable(tape: QuantumScript) -> None:
@@ -67,7 +49,7 @@ def split_rows(
     tape: QuantumScript, device: qml.devices.Device, method: Any
 ) -> tuple[Sequence[QuantumScript], Callable[[Any], Any]]:
     """Return the circuits to run, and the function that joins their results."""
-    check_not_traced(tensors_of(tape), device)
+    check_not_traced(tensors_of(tape), device.name)
     if method is not None:
         check_rule_applies(tape, method)
     tape, finish = with_fixed_observables(with_safe_gates(tape, device, method))
@@ -90,8 +72,7 @@ def run_circuits(
     results = qml.execute(circuits, device, method, interface, **options)
 
     def backward(products: Any, tapes: Sequence[QuantumScript], cotangents: Any) -> Any:
-        if any(map(is_traced, leaves(cotangents))):
-            raise RuntimeError(f"{device.name} gives no batched derivatives here. {USE_BACKPROP}")
+        check_not_traced(leaves(cotangents), device.name)
         if torch.is_grad_enabled() and options.get("max_diff", 1) == 1:  # create_graph=True
             products = _differentiable_products(device, method, options)
         with exclusive(), device.going_back():
@@ -107,7 +88,9 @@ def run_circuits(
 
 def _differentiable_products(device: Proxy, method: Any, options: dict[str, Any]) -> Any:
     """Return a backward pass that has a gradient itself, as its shifted circuits have one."""
-    rule = method if callable(method) else GRADIENT_RULES.get(method)
+    rule = (
+        method if callable(method) else RULES.get("parameter-shift" if method == "best" else method)
+    )
     if rule is None:
         raise RuntimeError(
             f"diff_method={method!r} gives no second derivatives (create_graph=True) on "

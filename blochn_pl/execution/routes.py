@@ -10,15 +10,17 @@ from pennylane.devices import Device, ExecutionConfig
 from pennylane.measurements import ExpectationMP, StateMP
 from pennylane.tape import QuantumScript
 
-from ..simulator.kernels.backends import is_lightning
+from ..simulator.device import BlochNQubit
+from ..simulator.kernels.backends import is_lightning, is_transformed
 from ..simulator.kernels.lightning_internals import uses_mpi
-from ..simulator.limits import check_no_channels
-from ..simulator.lowering.arithmetic import pauli_terms
-from ..simulator.lowering.circuit import NotStackableError
+from ..simulator.limits import NotStackableError, check_no_channels
+from ..simulator.lowering.arithmetic import needs_gradient, pauli_terms, tensors_of
 from ..simulator.lowering.decomposition import is_trained
-from .devices.kinds import broadcasts, is_transformed
+from ..simulator.rules.scope import rule_named
+from ..simulator.rules.shifts import run_by_rule
+from ..simulator.simulate import Simulator
+from .devices.kinds import broadcasts
 from .devices.saving import DetachedDevice
-from .per_row import needs_gradient, tensors_of
 from .workarounds.gates import with_plain_operations, with_wires_in_order
 
 _BACKPROP = ExecutionConfig(gradient_method="backprop")
@@ -46,14 +48,15 @@ class Routes(Protocol):
 def obstacle_to_stacking(tape: QuantumScript, setup: Setup) -> str | None:
     """Return why the rows cannot run as one state and what to do about it, or ``None``."""
     device, method = setup.device, setup.diff_method
-    if tape.shots:
-        return "each row needs its own shots. Train without shots, or with a gradient_device"
-    if method not in ("best", "adjoint", None):
+    is_exact = method in ("best", "adjoint", "backprop") and not tape.shots
+    if not (is_exact or rule_named(method, tape) or method is None or not needs_gradient(tape)):
         return f'diff_method={method!r} takes no batch. Use "best"'
+    if isinstance(device, BlochNQubit):
+        return None
     if broadcasts(device):
-        return 'its adjoint method takes no batch. Use diff_method="best", or "lightning.qubit"'
+        return 'its adjoint method takes no batch. Use diff_method="best", or "blochn.qubit"'
     if not is_lightning(device):
-        return 'it takes no batch. Use "lightning.qubit"'
+        return 'it takes no batch. Use "blochn.qubit"'
     if is_transformed(device):
         return "a transform is attached to it. Apply that transform to the QNode instead"
     if uses_mpi(device):
@@ -99,6 +102,8 @@ def dispatch(tape: QuantumScript, setup: Setup, routes: Routes) -> Any:
             return routes.stacked(tape, setup)
         except NotStackableError as reason:
             obstacle = str(reason)
+    if isinstance(setup.device, BlochNQubit):
+        setup = setup._replace(device=setup.device._stock_device(tape, obstacle))
     tape = with_plain_operations(tape, setup.device)
     if tape.batch_size == 0:
         return _no_rows(tape, setup.device)
@@ -135,3 +140,12 @@ def _no_rows(tape: QuantumScript, device: Device) -> Any:
             own.append(torch.zeros(0, *shape * (1 + is_density), dtype=dtype) + zero)
         results.append(own[0] if len(own) == 1 else tuple(own))
     return tuple(results) if tape.shots.has_partitioned_shots else results[0]
+
+
+def simulate(tape: QuantumScript, setup: Setup, simulator: Simulator) -> tuple[Any, str]:
+    """Return the result from our simulator, and the name of its route."""
+    if (rule := rule_named(setup.diff_method, tape)) and needs_gradient(tape):
+        return run_by_rule(
+            simulator, tape, rule, setup.options.get("gradient_kwargs") or {}
+        ), "broadcast"
+    return simulator.run([tape])[0], simulator.route

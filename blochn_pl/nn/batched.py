@@ -14,9 +14,8 @@ from ..execution.cost import Cost
 from ..execution.devices.saving import as_device, copied
 from ..execution.engine import Engine
 from ..execution.routes import Setup
-from ..geometry.checks import check_not_jit_tracing
 from ..simulator.locking import exclusive
-from ..simulator.results import map_leaves
+from ..simulator.results import on_device_of
 from .engine_owner import EngineOwner
 from .qnodes import restored, stored, with_device
 from .saving import pop_version, versioned
@@ -30,7 +29,7 @@ class batched(EngineOwner):
     precision, nested as the quantum function's measurements are.
 
     Args:
-        qnode: A QNode. On a Lightning device, its batch runs as one state.
+        qnode: A QNode. On blochn.qubit or Lightning, its batch runs as one state.
         gradient_device: A simulator or its name. Values then come from the device, and gradients
             from the simulator: those of the exact embedding, with no noise and no shots.
         circuits_per_job: The most circuits to hand to the device at once. The default suits
@@ -85,15 +84,16 @@ class batched(EngineOwner):
 
     @torch.compiler.disable
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        check_not_jit_tracing("a quantum circuit")
         if self.qnode.compile_pipeline.has_final_transform:  # it returns no circuit's result
+            if self.gradient_device is not None or self.circuits_per_job is not None:
+                raise ValueError(
+                    "A QNode with a final transform, such as a gradient, is left to PennyLane, "
+                    "which knows neither gradient_device nor circuits_per_job. Unset them."
+                )
             with exclusive():
                 return self.qnode(*args, **kwargs)
         tape, output = self._record(args, kwargs)
-        result = self._engine.run(tape, self._setup())
-        given = (each for each in (*args, *kwargs.values()) if torch.is_tensor(each))
-        if device := next((each.device for each in given if each.device.type != "cpu"), None):
-            result = map_leaves(lambda each: _moved(each, device), result)
+        result = on_device_of([*args, *kwargs.values()], self._engine.run(tape, self._setup()))
         if tape.shots.has_partitioned_shots:
             return tuple(_nested_like(output, each) for each in result)
         return _nested_like(output, result)
@@ -108,7 +108,7 @@ class batched(EngineOwner):
         shots = self.qnode.shots
         if "shots" in kwargs and "shots" not in inspect.signature(self.qnode.func).parameters:
             shots = kwargs.pop("shots")
-        with exclusive(), self._engine.recording():
+        with exclusive(), self._engine.embedding():
             with qml.queuing.AnnotatedQueue() as queue:
                 output = self.qnode.func(*args, **kwargs)
             tape = QuantumScript.from_queue(queue, shots)
@@ -131,12 +131,6 @@ class batched(EngineOwner):
     def __setstate__(self, state: dict[str, Any]) -> None:
         pop_version(state, self)
         self.qnode, self._engine = restored(state["qnode"]), Engine(**state["engine"])
-
-
-def _moved(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
-    if device.type == "mps":  # it has no double precision
-        tensor = tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
-    return tensor.to(device)
 
 
 def _flattened(output: Any) -> tuple[list[Any], Any]:

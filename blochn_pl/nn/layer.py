@@ -17,10 +17,10 @@ from ..execution.devices.kinds import broadcasts
 from ..execution.devices.saving import as_device, copied, restored, saved
 from ..execution.engine import Engine
 from ..execution.routes import Setup
-from ..geometry.checks import check_finite, check_not_jit_tracing, check_option
+from ..geometry.checks import check_finite, check_option
 from ..geometry.spheres import check_count
-from ..simulator.limits import USE_BACKPROP
 from ..simulator.locking import exclusive
+from ..simulator.results import in_precision, on_device_of
 from .amplitude_encoder import AmplitudeEncoder
 from .checkpoint import SphereModule
 from .encoded import Amplitudes, SphereAngles, encoded
@@ -141,9 +141,8 @@ class BlochNLayer(EngineOwner, SphereModule):
 
         def shaped(result: Any) -> torch.Tensor:
             rows = joined(self._readout, result)
-            own = torch.promote_types(dtype, torch.complex64) if rows.is_complex() else dtype
             rows = rows if like.ndim == 2 else rows.reshape((*like.shape[:-1], *rows.shape[1:]))
-            return rows.to(like.device, own)
+            return on_device_of([like], in_precision(rows, dtype))
 
         return (
             torch.stack(list(map(shaped, result)))
@@ -161,8 +160,7 @@ class BlochNLayer(EngineOwner, SphereModule):
         return self._engine.cost(tape, Setup(self._device, self._diff_method))
 
     def _encode(self, features: Any) -> Amplitudes | SphereAngles:
-        check_not_jit_tracing("BlochNLayer")
-        with self._engine.recording():
+        with self._engine.embedding():
             if features is None:
                 return encoded(self.encoder(), self.n_wires)
             if type(self.encoder) is AmplitudeEncoder:  # its angles would go unused
@@ -205,7 +203,7 @@ class BlochNLayer(EngineOwner, SphereModule):
                 stacklevel=2,
             )
         if not self._runs_in_torch() and any(each.batch_size for each in tape.operations):
-            raise ValueError(f"ansatz must not hold batched parameters here. {USE_BACKPROP}")
+            raise ValueError("ansatz must not hold batched parameters here. Use TorchLayer.")
         return tape.operations
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

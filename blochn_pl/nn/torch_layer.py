@@ -11,6 +11,7 @@ from ..circuits.kept.preparations import as_preparations
 from ..execution.cost import Cost
 from ..execution.engine import Engine
 from ..geometry.checks import check_not_jit_tracing
+from ..simulator.results import in_precision
 from .batched import batched
 from .engine_owner import EngineOwner
 from .inputs import as_features
@@ -50,8 +51,8 @@ class TorchLayer(EngineOwner, qml.qnn.TorchLayer):
     stays complex.
 
     Args:
-        qnode: A QNode with an argument ``inputs``, and others for the weights. On a Lightning
-            device, its batch runs as one state.
+        qnode: A QNode with an argument ``inputs``, and others for the weights. On blochn.qubit
+            or Lightning, its batch runs as one state.
         weight_shapes: The shape of each weight, by the name of its argument.
         init_method: A function from ``torch.nn.init``, or a dictionary of functions or tensors.
             By default, weights are drawn from [0, 2 pi).
@@ -163,10 +164,7 @@ class TorchLayer(EngineOwner, qml.qnn.TorchLayer):
         """Map inputs of shape ``(..., features)``, or ``Preparations``, to the measurements."""
         check_not_jit_tracing("TorchLayer")
         arguments, batch_shape, dtype = self._prepared(inputs)
-        outputs = _joined(self._circuit(**arguments), batch_shape)
-        return outputs.to(
-            torch.promote_types(dtype, torch.complex64) if outputs.is_complex() else dtype
-        )
+        return in_precision(_joined(self._circuit(**arguments), batch_shape), dtype)
 
 
 def _joined(result: Any, batch_shape: torch.Size) -> torch.Tensor:

@@ -46,9 +46,12 @@ def controlled(action: Action, values: Sequence[bool]) -> Action:
     index = int("".join(str(int(value)) for value in values), 2)
 
     def act(states: torch.Tensor) -> torch.Tensor:
-        branches = states.unflatten(-1, (2 ** len(values), states.shape[-1] >> len(values)))
+        branches = states.reshape(
+            *states.shape[:2], 2 ** len(values), states.shape[-1] >> len(values)
+        )
         is_on = (torch.arange(branches.shape[2]) == index)[:, None]
-        return torch.where(is_on, action(branches[:, :, index])[:, :, None], branches).flatten(2)
+        acted = torch.where(is_on, action(branches[:, :, index])[:, :, None], branches)
+        return acted.reshape(len(acted), *states.shape[1:])
 
     return act
 

@@ -3,29 +3,29 @@
 from collections.abc import Iterable
 
 import torch
-from pennylane.devices import Device
 from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator
 
-from ..geometry.arrays import is_traced
+from .torch_internals import needs_plain_torch
 
-USE_BACKPROP = (
-    'Use the "backprop" route: the device "default.qubit", no shots, and diff_method="backprop".'
-)
+USE_BACKPROP = 'Use the device "blochn.qubit", with no shots and diff_method="best".'
 
 
-def check_first_order(route: str, cotangents: Iterable[torch.Tensor]) -> None:
-    """Call this in a backward pass, where torch records only for ``create_graph=True``."""
-    if torch.is_grad_enabled() or any(map(is_traced, cotangents)):
+class NotStackableError(Exception):
+    """Our simulator cannot run the circuit, so another must; the message says why."""
+
+
+class LostGradientError(ValueError):
+    """Under torch, PennyLane gives this argument no gradient, or a wrong one."""
+
+
+def check_not_traced(tensors: Iterable[torch.Tensor], device_name: str) -> None:
+    """Call this where there are shots, or a gradient rule."""
+    if needs_plain_torch(*tensors):
         raise RuntimeError(
-            f'The "{route}" route gives neither second derivatives (create_graph=True) '
-            f"nor batched ones. {USE_BACKPROP}"
+            f"torch.func, forward mode and batched gradients cannot trace this run on "
+            f"{device_name}. {USE_BACKPROP}"
         )
-
-
-def check_not_traced(tensors: Iterable[torch.Tensor], device: Device) -> None:
-    if any(map(is_traced, tensors)):
-        raise RuntimeError(f"torch.func cannot trace a run on {device.name}. {USE_BACKPROP}")
 
 
 def check_no_channels(operations: Iterable[Operator]) -> None:
@@ -34,5 +34,5 @@ def check_no_channels(operations: Iterable[Operator]) -> None:
         if isinstance(getattr(operation, "base", operation), Channel):
             raise DeviceError(
                 f"{operation.name} is a noise channel, and Lightning holds pure states only. "
-                'Use the device "default.mixed".'
+                'Use the device "blochn.qubit", or "default.mixed".'
             )

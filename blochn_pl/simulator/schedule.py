@@ -13,8 +13,8 @@ from .kernels.adjoint_method import AdjointMethodSegment
 from .kernels.blocks import PlacedGate
 from .kernels.layers import Layers
 from .kernels.phases import PhaseGate, Phases
-from .kernels.segment import Segment
-from .lowering.circuit import HostStep, Pool
+from .kernels.segment import Segment, SharedGates
+from .lowering.circuit import ChannelStep, HostStep, Pool
 from .lowering.gates import MOST_MATRIX_WIRES, Gate
 
 
@@ -33,23 +33,30 @@ class HostStage(NamedTuple):
     positions: tuple[int, ...]
 
 
-Stage: TypeAlias = Segment | AdjointMethodSegment | Phases | Layers | HostStage
+class ChannelStage(NamedTuple):
+    """One of a circuit's channels, by its number, and where it acts."""
+
+    channel: int
+    positions: tuple[int, ...]
+
+
+Stage: TypeAlias = SharedGates | Phases | Layers | HostStage
 _Item: TypeAlias = PlacedGate | PhaseGate | HostStage
 
 
 def _pool_offsets(steps: tuple[Any, ...]) -> list[int]:
     """Return where each pool starts among the shared angles, or among those of a row."""
     sizes = [0] * len(Pool)
-    for layout, *parameters in (step for step in steps if not isinstance(step, HostStep)):
+    for layout, *parameters in (step for step in steps if type(step) is tuple):
         for shape, (pool, _) in zip(layout.shapes, parameters, strict=True):
             sizes[pool] += math.prod(shape)
     return [0, sizes[Pool.SCALARS], sizes[Pool.SCALARS] + sizes[Pool.ARRAYS], 0]
 
 
-def _in_eigenbasis(
-    gate: Gate, positions: tuple[int, ...], per_row: bool, slot: int
-) -> Iterator[_Item]:
+def _in_eigenbasis(placed: PlacedGate) -> Iterator[_Item]:
     """Split a rotation into two changes of basis, which all rows share, and phases between."""
+    gate, positions, slot, _, per_row = placed
+    assert slot is not None
     if np.array_equal(gate.matrix, np.diag(gate.matrix.diagonal())):
         yield PhaseGate(gate, positions, gate.matrix.diagonal().real, per_row, slot)
         return
@@ -60,12 +67,18 @@ def _in_eigenbasis(
     yield PlacedGate(Gate(None, gate.targets, basis), targets)
 
 
-def placed_items(steps: tuple[Any, ...], wires: tuple[Any, ...], mode: Mode) -> Iterator[_Item]:
+def placed_steps(
+    steps: tuple[Any, ...], wires: tuple[Any, ...]
+) -> Iterator[PlacedGate | HostStage | ChannelStage]:
+    """Yield each gate, action and channel on wire positions, and with the slot of its angle."""
     position = {wire: index for index, wire in enumerate(wires)}
-    offsets, actions = _pool_offsets(steps), itertools.count()
+    offsets, actions, channels = _pool_offsets(steps), itertools.count(), itertools.count()
     for step in steps:
         if isinstance(step, HostStep):
             yield HostStage(next(actions), tuple(position[wire] for wire in step.wires))
+            continue
+        if isinstance(step, ChannelStep):
+            yield ChannelStage(next(channels), tuple(position[wire] for wire in step.wires))
             continue
         layout, *parameters = step
         starts = []
@@ -75,16 +88,29 @@ def placed_items(steps: tuple[Any, ...], wires: tuple[Any, ...], mode: Mode) -> 
         for gate in layout.gates:
             positions = tuple(position[wire] for wire in gate.wires)
             if gate.parameter is None:
-                yield from (
-                    [PlacedGate(gate, positions)] if gate.targets else _phase_of(gate, positions)
-                )
+                yield PlacedGate(gate, positions) if gate.targets else _phase_of(gate, positions)
                 continue
             which, index = gate.parameter
-            (pool, is_trainable), slot = parameters[which], starts[which] + index
-            if pool != Pool.PER_ROW and _has_kernel(gate, mode):
-                yield PlacedGate(gate, positions, slot, is_trainable)
-            else:
-                yield from _in_eigenbasis(gate, positions, pool == Pool.PER_ROW, slot)
+            pool, is_trainable = parameters[which]
+            yield PlacedGate(
+                gate, positions, starts[which] + index, is_trainable, pool == Pool.PER_ROW
+            )
+
+
+def _pure_items(steps: tuple[Any, ...], wires: tuple[Any, ...], mode: Mode) -> Iterator[_Item]:
+    """Yield what comes before the first channel, in a form that the mode can run."""
+    for item in placed_steps(steps, wires):
+        if isinstance(item, ChannelStage):
+            return
+        is_rotation = isinstance(item, PlacedGate) and item.slot is not None
+        if (
+            isinstance(item, PlacedGate)
+            and is_rotation
+            and (item.per_row or not _has_kernel(item.gate, mode))
+        ):
+            yield from _in_eigenbasis(item)
+        else:
+            yield item
 
 
 def _has_kernel(rotation: Gate, mode: Mode) -> bool:
@@ -93,10 +119,10 @@ def _has_kernel(rotation: Gate, mode: Mode) -> bool:
     return mode is Mode.CPU and 0 < len(rotation.wires) <= MOST_MATRIX_WIRES
 
 
-def _phase_of(gate: Gate, positions: tuple[int, ...]) -> list[PlacedGate]:
+def _phase_of(gate: Gate, positions: tuple[int, ...]) -> PlacedGate:
     """Give a fixed global phase a target, as Lightning wants one."""
     matrix = gate.controlled_matrix() if positions else gate.matrix * np.eye(2)
-    return [PlacedGate(Gate(None, positions or (0,), matrix), positions or (0,))]
+    return PlacedGate(Gate(None, positions or (0,), matrix), positions or (0,))
 
 
 def _in_stages(items: Iterable[_Item], n_wires: int) -> list[list[Any]]:
@@ -118,8 +144,8 @@ def _in_stages(items: Iterable[_Item], n_wires: int) -> list[list[Any]]:
 
 @functools.lru_cache(maxsize=128)
 def schedule(steps: tuple[Any, ...], wires: tuple[Any, ...], mode: Mode) -> list[Stage]:
-    """Return the stages of a circuit's structure, ready to be run."""
-    stages = _in_stages(placed_items(steps, wires, mode), len(wires))
+    """Return the stages of a circuit's structure, as far as its first channel."""
+    stages = _in_stages(_pure_items(steps, wires, mode), len(wires))
     if mode is Mode.MATRICES:
         runs = itertools.groupby(stages, lambda items: isinstance(items[0], HostStage))
         return [

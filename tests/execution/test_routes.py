@@ -29,7 +29,7 @@ ROUTES = {
     "backprop": ("backprop", 3, {"qdevice": "default.qubit"}),
     "mixed": ("backprop", 3, {"qdevice": "default.mixed"}),
     "adjoint": ("per-row", 2, {"qdevice": "default.qubit", "diff_method": "adjoint"}),
-    "shift": ("per-row", 2, {"diff_method": "parameter-shift"}),
+    "shift": ("broadcast", 2, {"diff_method": "parameter-shift"}),
 }
 PURE = [(r, o) for r in ROUTES for o in READOUTS if o != "state" or r not in ("mixed", "shift")]
 

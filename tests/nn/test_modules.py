@@ -156,13 +156,14 @@ def test_second_derivatives_and_per_sample_gradients(encoder):
         assert_close((each[0][index], each[1][index]), expected)
 
 
-@pytest.mark.parametrize("name", ["stacked", "per-row"])
-def test_other_routes_refuse_them_and_name_the_one_that_can(name):
-    layer, x = MODULES[name](), torch.rand(2, 4, requires_grad=True)
-    with pytest.raises(RuntimeError, match=r"second derivatives.*default\.qubit"):
+def test_other_routes_refuse_them_and_name_the_one_that_can():
+    layer = BlochNLayer(2, qdevice="default.qubit", diff_method="adjoint")
+    x = torch.rand(2, 4, requires_grad=True)
+    with pytest.raises(RuntimeError, match=r"second derivatives.*blochn\.qubit"):
         torch.autograd.grad(layer(x).sum(), x, create_graph=True)
-    with pytest.raises(RuntimeError, match=r"torch\.func.*default\.qubit"):
-        torch.func.vmap(torch.func.grad(lambda row: layer(row).sum()))(x)
+    for refusing in (layer, BlochNLayer(2, shots=5)):
+        with pytest.raises(RuntimeError, match=r"torch\.func.*blochn\.qubit"):
+            torch.func.vmap(torch.func.grad(lambda row, f=refusing: f(row).sum()))(x)
 
 
 def test_two_processes_equal_one(tmp_path):

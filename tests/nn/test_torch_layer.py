@@ -197,7 +197,7 @@ def test_settings_reach_the_qnode():
     layer = _pair()[0]
     layer.diff_method = "parameter-shift"
     layer(torch.rand(3))
-    assert layer.route == "per-row"
+    assert layer.route == "broadcast"
     layer.qnode = qml.set_shots(layer.qnode, 1)
     assert (layer(torch.rand(3)).abs() == 1).all()
 

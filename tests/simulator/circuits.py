@@ -54,7 +54,7 @@ def inputs_as_angles(inputs, weights):
     qml.IsingYY(inputs[..., 5], [1, 0])
     qml.adjoint(qml.PauliRot(inputs[..., 6], "XYZ", [1, 2, 0]))
     qml.IQPEmbedding(inputs[..., 5:], [0, 1, 2])
-    _mix(weights.sin(), [0, 1, 2])
+    _mix(qml.math.sin(weights), [0, 1, 2])
     return _readout()
 
 

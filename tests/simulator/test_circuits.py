@@ -11,9 +11,8 @@ from torch.testing import assert_close
 
 import blochn_pl as bn
 from blochn_pl.nn import BlochNLayer, batched
-from blochn_pl.simulator import run
-from blochn_pl.simulator.kernels.registers import Simulator
-from blochn_pl.simulator.lowering.circuit import NotStackableError
+from blochn_pl.simulator.limits import NotStackableError
+from blochn_pl.simulator.lowering import tapes
 from tests import oracles
 from tests.devices.stand_ins import GpuRulesOnCpu
 from tests.nn.reference import assert_same_with_gradients, sparse_rows
@@ -266,10 +265,9 @@ def test_a_transformed_device(name, ansatz):
 @pytest.mark.parametrize(
     ("device", "options", "reason"),
     [
-        ("lightning.qubit", {"shots": 10}, "needs its own shots. Train without"),
-        ("lightning.qubit", {"diff_method": "parameter-shift"}, 'takes no batch. Use "best"'),
+        ("lightning.qubit", {"diff_method": "direct-hadamard"}, 'takes no batch. Use "best"'),
         ("default.qubit", {"diff_method": "adjoint"}, "adjoint method takes no batch"),
-        ("reference.qubit", {}, 'Use "lightning.qubit"'),
+        ("reference.qubit", {}, 'Use "blochn.qubit"'),
     ],
 )
 def test_going_row_by_row_warns_once(device, options, reason):
@@ -282,7 +280,7 @@ def test_going_row_by_row_warns_once(device, options, reason):
 
 
 def test_a_batch_too_large_for_memory_goes_row_by_row(monkeypatch):
-    monkeypatch.setattr(run, "MAX_DENSE_WIRES", 1)
+    monkeypatch.setattr(tapes, "MAX_DENSE_WIRES", 1)
     arguments, ours = _arguments(3), batched(qml.QNode(_simple, qml.device("lightning.qubit")))
     with pytest.warns(UserWarning, match="would not fit in memory"):
         results = ours(*arguments)
@@ -295,10 +293,7 @@ def test_wide_circuits_on_narrow_inputs_are_not_stacked_past_memory():
         return qml.expval(qml.Z(0))
 
     with pytest.raises(NotStackableError, match="24 wires would not fit"):
-        run.run_stacked(
-            qml.tape.make_qscript(circuit)(torch.zeros(64, 24)),
-            Simulator(qml.device("lightning.qubit")),
-        )
+        tapes.lower_tape(qml.tape.make_qscript(circuit)(torch.zeros(64, 24)), None, None)
 
 
 def _on_lightning(*steps, shots=None):

@@ -6,7 +6,8 @@ _LOCAL_PLUGINS = ("qiskit.aer", "qiskit.basicsim", "cirq.", "braket.local", "qul
 
 
 def is_pennylanes_own(device: Device) -> bool:
-    return device.name.startswith(("default.", "lightning.", "reference.", "null."))
+    """Tell whether it is one of PennyLane's simulators, or ours."""
+    return device.name.startswith(("default.", "lightning.", "reference.", "null.", "blochn."))
 
 
 def is_local_simulator(device: Device) -> bool:
@@ -18,11 +19,6 @@ def is_ibm_runtime(device: Device) -> bool:
         kind.__name__ == "RemoteDevice" and "qiskit" in kind.__module__
         for kind in type(device).__mro__
     )
-
-
-def is_transformed(device: Device) -> bool:
-    """Tell whether a transform such as ``qml.noise.insert`` hides behind the device's name."""
-    return hasattr(device, "original_device")
 
 
 def broadcasts(device: Device) -> bool:

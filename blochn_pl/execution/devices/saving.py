@@ -8,11 +8,12 @@ from typing import Any, NoReturn
 import pennylane as qml
 from pennylane.devices import Device
 
+from ...simulator.kernels.backends import is_transformed
 from ...simulator.kernels.lightning_internals import without_state
-from .kinds import is_transformed
 
 # Without set wires, these have room for deferred measurements and work wires.
 _GROWING = (
+    "blochn.qubit",
     "lightning.qubit",
     "lightning.kokkos",
     "lightning.gpu",
@@ -20,6 +21,7 @@ _GROWING = (
     "default.mixed",
 )
 _WITHOUT_SECRETS = (
+    "blochn_pl.simulator.",
     "pennylane.devices.",
     "pennylane_lightning.",
     "pennylane_qiskit.aer.",

@@ -1,8 +1,11 @@
 """What each of Lightning's devices is, and can be trusted with."""
 
+from typing import Any
+
+import pennylane as qml
 from pennylane.devices import Device
 
-from .lightning_internals import kokkos_execution_space
+from .lightning_internals import kokkos_execution_space, uses_mpi
 
 _LIGHTNING = ("lightning.qubit", "lightning.kokkos", "lightning.gpu", "lightning.amdgpu")
 _HOST_SPACES = ("Serial", "OpenMP", "Threads", "HPX")
@@ -11,6 +14,11 @@ _HOST_SPACES = ("Serial", "OpenMP", "Threads", "HPX")
 def is_lightning(device: Device) -> bool:
     """Tell whether it is one of Lightning's state-vector simulators."""
     return device.name in _LIGHTNING
+
+
+def is_transformed(device: Device) -> bool:
+    """Tell whether a transform such as ``qml.noise.insert`` hides behind the device's name."""
+    return hasattr(device, "original_device")
 
 
 def is_on_gpu(device: Device) -> bool:
@@ -25,3 +33,20 @@ def takes_matrices(device: Device) -> bool:
     ``lightning.gpu`` caches matrices by name and parameter, and there each has parameter 0.
     """
     return device.name != "lightning.gpu"
+
+
+def as_backend(choice: Any) -> Device:
+    """Return the Lightning device whose kernels are meant."""
+    # Its seed is never used, but without one it would draw from NumPy's global generator.
+    device = (
+        qml.device(choice, wires=1, seed=0)
+        if isinstance(choice, str) and choice in _LIGHTNING
+        else choice
+    )
+    if not isinstance(device, Device) or not is_lightning(device):
+        raise ValueError(f"backend must be one of {_LIGHTNING}, or such a device; got {choice!r}")
+    if uses_mpi(device) or is_transformed(device):
+        raise ValueError(
+            "backend lends only its kernels, so it can have neither MPI nor a transform"
+        )
+    return device

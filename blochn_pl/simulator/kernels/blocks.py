@@ -5,10 +5,12 @@ If P is the block's product up to a rotation exp(iθG), the loss has dL/dθ = Re
 So one small *overlap* M gives the gradient of every angle in the block.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
+import torch
 
 from ..lowering.gates import Gate
 
@@ -22,6 +24,7 @@ class PlacedGate(NamedTuple):
     positions: tuple[int, ...]
     slot: int | None = None
     is_trainable: bool = False
+    per_row: bool = False
 
 
 class Block(NamedTuple):
@@ -42,7 +45,7 @@ def _lone_gates(gates: list[PlacedGate]) -> set[int]:
     A block pays where it takes in rotations that stand between two gates on the same pair.
     """
     lone, previous, rotated = set[int](), dict[int, int](), set[int]()
-    for index, (_, positions, slot, _) in enumerate(gates):
+    for index, (_, positions, slot, *_) in enumerate(gates):
         if len(positions) < 2:
             rotated.update(positions if slot is not None else ())
             continue
@@ -97,7 +100,7 @@ class BlockAlgebra:
         self._eigenvalues = np.zeros((len(blocks), length, size))
         self._slots = np.full((len(blocks), length), -1)  # the angles end with a spare 0
         for row, block in enumerate(blocks):
-            for column, (gate, positions, slot, _) in enumerate(block.gates):
+            for column, (gate, positions, slot, *_) in enumerate(block.gates):
                 matrix = qml.math.expand_matrix(
                     gate.controlled_matrix(), positions, block.positions
                 )
@@ -114,6 +117,16 @@ class BlockAlgebra:
         for column in range(1, products.shape[1]):
             products[:, column] = products[:, column] @ products[:, column - 1]
         return products
+
+    def products_in_torch(self, angles: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        """Return each block's whole product."""
+        before, after, eigenvalues, slots = map(
+            torch.from_numpy, (self._before, self._after, self._eigenvalues, self._slots + 1)
+        )
+        own = torch.nn.functional.pad(angles, (1, 0)).index_select(0, slots.ravel())
+        phases = own.reshape(*slots.shape, 1) * eigenvalues
+        gates = (after * torch.complex(phases.cos(), phases.sin())[..., None, :]) @ before
+        return functools.reduce(torch.matmul, gates.unbind(1)[::-1]).unbind()
 
     def gradient(self, products: np.ndarray, overlaps: np.ndarray, n_angles: int) -> np.ndarray:
         """Return the gradient of all angles, from each block's overlap."""

@@ -8,6 +8,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from .blocks import PlacedGate
 from .phases import PhaseGate
@@ -18,7 +19,7 @@ MOST_WIRES = 6
 def _transposed_product(gates: list[PlacedGate], n_wires: int) -> np.ndarray:
     """Return the matrix whose rows are what the fixed gates make of the basis states."""
     images = np.eye(2**n_wires, dtype=complex).reshape(-1, *[2] * n_wires)
-    for gate, positions, _, _ in gates:
+    for gate, positions, *_ in gates:
         axes, last = [1 + each for each in positions], range(-len(positions), 0)
         moved = np.moveaxis(images, axes, last)
         acted = moved.reshape(-1, 2 ** len(positions)) @ gate.controlled_matrix().T
@@ -46,6 +47,11 @@ class PhaseTable(NamedTuple):
         """Map angles of shape ``(..., rows, angles)`` to ``(layers, ..., rows, 2**n)``."""
         own = np.moveaxis(angles.reshape(-1, angles.shape[-1])[:, self.slots], 1, 0)
         return np.exp(1j * (own @ self.phases)).reshape(len(own), *angles.shape[:-1], -1)
+
+    def factors_in_torch(self, angles: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        own = angles.index_select(1, torch.from_numpy(self.slots.ravel()))
+        phases = own.reshape(-1, *self.slots.shape).transpose(0, 1) @ torch.from_numpy(self.phases)
+        return torch.complex(phases.cos(), phases.sin()).unbind()
 
     def gradient(self, of_phases: np.ndarray, n_angles: int) -> np.ndarray:
         """Map the gradient of the phases, ``(layers, rows, 2**n)``, to ``(rows, angles)``."""
@@ -105,6 +111,19 @@ class Layers:
         for layer, (factor, matrix) in enumerate(zip(factors, matrices, strict=True)):
             states = np.multiply(states, factor, out=None if kept is None else kept[layer])
             states = states if matrix is None else _times(states, matrix)
+        return states
+
+    def in_torch(
+        self, states: torch.Tensor, shared: torch.Tensor, per_row: torch.Tensor
+    ) -> torch.Tensor:
+        factors: dict[int, torch.Tensor] = {}
+        for table, angles in zip(self.tables, (shared[None], per_row), strict=True):
+            if table.layers:
+                factors.update(zip(table.layers, table.factors_in_torch(angles), strict=True))
+        states = states.to(torch.complex128)
+        for layer, matrix in enumerate(self.matrices, -1):
+            states = states if layer < 0 else states * factors[layer]
+            states = states if matrix is None else states @ torch.from_numpy(matrix)
         return states
 
     def pull_back(

@@ -16,6 +16,11 @@ def uses_mpi(device: Device) -> bool:
     return bool(getattr(device, "_mpi", False))
 
 
+def generator_of(device: Device) -> np.random.Generator:
+    """Return the random numbers that the device's ``seed`` stands for."""
+    return device._rng
+
+
 def resized(device: Device, n_wires: int) -> Device:
     """Return a device of the same kind, precision and Kokkos settings, for exact results."""
     # The seed is never used, but without one the device would draw from NumPy's global generator.

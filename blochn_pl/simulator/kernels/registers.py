@@ -46,11 +46,11 @@ def operations_of(instruction: Instruction, inverse: bool, matrices: bool) -> li
     return gates if matrices else list(lower(gates, matrices=False))
 
 
-class Simulator:
+class Kernels:
     """Runs stacks of any width on devices like the user's, which report to that one's tracker."""
 
-    def __init__(self, device: Device) -> None:
-        self.device, self.on_gpu = device, is_on_gpu(device)
+    def __init__(self, device: Device, is_tracked: bool = True) -> None:
+        self.device, self.on_gpu, self._is_tracked = device, is_on_gpu(device), is_tracked
         self._twins: dict[int, Device] = {}
 
     def chunks(self, rows: np.ndarray, copies: int = 1) -> list[slice]:
@@ -60,7 +60,9 @@ class Simulator:
     @property
     def is_open(self) -> bool:
         """Whether nothing is lost by going around the device's tapes, which its tracker counts."""
-        return has_open_kernels(self.device) and not self.device.tracker.active
+        return has_open_kernels(self.device) and not (
+            self._is_tracked and self.device.tracker.active
+        )
 
     def load(self, stack: np.ndarray) -> Register:
         return KernelRegister(stack) if self.is_open else TapeRegister(self, stack)
@@ -70,7 +72,8 @@ class Simulator:
         if (n_wires := len(tape[0].wires)) not in self._twins:
             self._twins[n_wires] = resized(self.device, n_wires)
         twin = self._twins[n_wires]
-        twin.tracker = self.device.tracker
+        if self._is_tracked:
+            twin.tracker = self.device.tracker
         if derivative:
             config = ExecutionConfig(gradient_method="adjoint")
             return np.ravel(twin.compute_derivatives([tape], config)[0])
@@ -86,8 +89,8 @@ class Simulator:
 class TapeRegister:
     """A register through the public interface: each read runs the gates since the last."""
 
-    def __init__(self, simulator: Simulator, stack: np.ndarray) -> None:
-        self._simulator, self._stack = simulator, stack
+    def __init__(self, kernels: Kernels, stack: np.ndarray) -> None:
+        self._kernels, self._stack = kernels, stack
         self._waiting: list[tuple[Instruction, bool]] = []
 
     def apply(self, instructions: Iterable[Instruction], inverse: bool = False) -> None:
@@ -95,11 +98,11 @@ class TapeRegister:
 
     def read(self) -> np.ndarray:
         if self._waiting:
-            matrices = takes_matrices(self._simulator.device)
+            matrices = takes_matrices(self._kernels.device)
             with exclusive():
-                preparation, norm = self._simulator.preparation(self._stack)
+                preparation, norm = self._kernels.preparation(self._stack)
                 gates = [gate for each in self._waiting for gate in operations_of(*each, matrices)]
-                unit = self._simulator.run(QuantumScript([preparation, *gates], [qml.state()]))
+                unit = self._kernels.run(QuantumScript([preparation, *gates], [qml.state()]))
             self._stack, self._waiting = np.multiply(unit, norm, dtype=complex), []
         return self._stack
 
@@ -123,11 +126,11 @@ def unstack_rows(stack: np.ndarray, rows: np.ndarray) -> None:
 
 
 def apply_to_rows(
-    simulator: Simulator, instructions: list[Instruction], rows: np.ndarray, inverse: bool = False
+    kernels: Kernels, instructions: list[Instruction], rows: np.ndarray, inverse: bool = False
 ) -> np.ndarray:
     results = np.empty(rows.shape, dtype=complex)
-    for chunk in simulator.chunks(rows):
-        register = simulator.load(stack_rows(rows[chunk]))
+    for chunk in kernels.chunks(rows):
+        register = kernels.load(stack_rows(rows[chunk]))
         register.apply(instructions[::-1] if inverse else instructions, inverse)
         unstack_rows(register.read(), results[chunk])
     return results

@@ -4,15 +4,19 @@ Going back, the state and its cotangent are undone together, a layer of blocks a
 overlaps before a layer give the gradient of every angle in it, and no state has to be kept.
 """
 
+import abc
+import functools
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
+import torch
 
+from ..actions import act_on, as_complex, controlled, multiplying_by
 from .blocks import Block, BlockAlgebra, PlacedGate, fuse
 from .overlaps import group_overlap, group_wires, traced_entries
-from .registers import Instruction, Simulator, apply_to_rows, stack_rows, unstack_rows
+from .registers import Instruction, Kernels, apply_to_rows, stack_rows, unstack_rows
 
 # Lightning's kernel for a matrix on two wires takes as long as about this many of its named ones.
 _GATES_PER_MATRIX = 8
@@ -41,10 +45,31 @@ class _Product(NamedTuple):
     row: int
 
 
-class Segment:
-    """The structure of a run of shared gates. ``bind`` gives it angles."""
+class SharedGates(abc.ABC):
+    """The structure of a run of gates that all rows share."""
 
     def __init__(self, gates: list[PlacedGate], n_wires: int) -> None:
+        self.gates, self.n_wires = gates, n_wires
+
+    @functools.cached_property
+    def inverse(self) -> Self:
+        undoing = [each._replace(gate=each.gate.inverse()) for each in reversed(self.gates)]
+        return type(self)(undoing, self.n_wires)
+
+    @abc.abstractmethod
+    def bind(self, angles: np.ndarray, kernels: Kernels) -> Any:
+        """Return the gates with these angles, which can ``evolve`` rows and ``pull_back``."""
+
+    @abc.abstractmethod
+    def in_torch(self, states: torch.Tensor, angles: torch.Tensor) -> torch.Tensor:
+        """Apply the gates by torch's own operations."""
+
+
+class Segment(SharedGates):
+    """Shared gates as blocks, in layers."""
+
+    def __init__(self, gates: list[PlacedGate], n_wires: int) -> None:
+        super().__init__(gates, n_wires)
         self.blocks = fuse(gates)
         self.layers = _in_layers(self.blocks, n_wires)
         by_size = defaultdict(list)
@@ -94,8 +119,22 @@ class Segment:
         ones = np.ones(len(where[0]), dtype=complex)
         return scipy.sparse.csr_array((ones, where), shape=(len(members) * size, start))
 
-    def bind(self, angles: np.ndarray, simulator: Simulator) -> "BoundSegment":
-        return BoundSegment(self, angles, simulator)
+    def bind(self, angles: np.ndarray, kernels: Kernels) -> "BoundSegment":
+        return BoundSegment(self, angles, kernels)
+
+    def in_torch(self, states: torch.Tensor, angles: torch.Tensor) -> torch.Tensor:
+        products = [algebra.products_in_torch(angles) for algebra in self.algebras]
+        for index, block in enumerate(self.blocks):
+            if block.is_lone:
+                gate = block.gates[0].gate
+                action = controlled(
+                    multiplying_by(as_complex(gate.matrix)), [on for _, on in gate.controls]
+                )
+            else:
+                algebra, row = self._places[index]
+                action = multiplying_by(products[algebra][row])
+            states = act_on(states, block.positions, action)
+        return states
 
 
 def _is_quicker_apart(block: Block) -> bool:
@@ -123,8 +162,8 @@ def _in_layers(blocks: list[Block], n_wires: int) -> list[_Layer]:
 class BoundSegment:
     """A segment with its angles, for one step."""
 
-    def __init__(self, segment: Segment, angles: np.ndarray, simulator: Simulator) -> None:
-        self._segment, self._angles, self._simulator = segment, angles, simulator
+    def __init__(self, segment: Segment, angles: np.ndarray, kernels: Kernels) -> None:
+        self._segment, self._angles, self._kernels = segment, angles, kernels
         padded = np.append(angles, 0.0)
         self._products = [algebra.products(padded) for algebra in segment.algebras]
 
@@ -137,17 +176,17 @@ class BoundSegment:
         return [self._instruction(step) for layer in self._segment.steps[0] for step in layer]
 
     def evolve(self, rows: np.ndarray) -> np.ndarray:
-        return apply_to_rows(self._simulator, self._instructions(), rows)
+        return apply_to_rows(self._kernels, self._instructions(), rows)
 
     def pull_back(
         self, finals: np.ndarray, cotangents: np.ndarray, to_rows: bool, to_angles: bool
     ) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Return the gradients that are asked for: of the first rows, and of the angles."""
-        segment, simulator = self._segment, self._simulator
+        segment, kernels = self._segment, self._kernels
         if not (to_angles and segment.layers[-1].groups):
             if not to_rows:
                 return None, None
-            return apply_to_rows(simulator, self._instructions(), cotangents, inverse=True), None
+            return apply_to_rows(kernels, self._instructions(), cotangents, inverse=True), None
         undoing = [
             (layer.groups, list(map(self._instruction, reversed(steps))))
             for layer, steps in zip(segment.layers[::-1], segment.steps[1][::-1], strict=True)
@@ -155,8 +194,8 @@ class BoundSegment:
         ]
         of_rows = np.empty(finals.shape, dtype=complex) if to_rows else None
         overlaps = np.zeros(segment.traces[0].shape[1], dtype=complex)
-        for chunk in simulator.chunks(finals, copies=2):
-            register, parts = simulator.load(stack_rows(finals[chunk], cotangents[chunk])), []
+        for chunk in kernels.chunks(finals, copies=2):
+            register, parts = kernels.load(stack_rows(finals[chunk], cotangents[chunk])), []
             for groups, instructions in undoing:
                 register.apply(instructions, inverse=True)
                 pair = register.read()

@@ -13,6 +13,7 @@ import scipy.linalg
 import torch
 from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
+from pennylane.tape import QuantumScript
 
 from ...geometry.arrays import is_variable, to_numpy
 from ..actions import act_on, as_complex, multiplying_by
@@ -36,6 +37,20 @@ def values_of(operator: Operator) -> Iterator[Any]:
     yield from operator.data
     for inner in operators_in(operator):
         yield from values_of(inner)
+
+
+def tensors_of(tape: QuantumScript) -> list[torch.Tensor]:
+    operators = [*tape.operations, *observables_of(tape)]
+    values = (value for operator in operators for value in values_of(operator))
+    return list({id(value): value for value in values if torch.is_tensor(value)}.values())
+
+
+def observables_of(tape: QuantumScript) -> list[Operator]:
+    return [each.obs for each in tape.measurements if each.obs is not None]
+
+
+def needs_gradient(tape: QuantumScript) -> bool:
+    return torch.is_grad_enabled() and any(each.requires_grad for each in tensors_of(tape))
 
 
 def holds_tensors(operator: Operator) -> bool:
@@ -149,6 +164,8 @@ def whole_exponent(power: qml.ops.Pow) -> int | None:
 
 
 def _power(power: qml.ops.Pow) -> torch.Tensor:
+    if power.has_matrix and all(map(np.isscalar, [power.z, *values_of(power)])):
+        return as_complex(power.matrix())
     base, exponent = matrix_of(power.base), whole_exponent(power)
     if exponent is not None:
         return torch.linalg.matrix_power(base, exponent)

@@ -4,6 +4,7 @@ import enum
 import functools
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from ...geometry.decoding import decode
 from ...templates.blocks import SphereBlock
 from ...templates.embedding import BlochNEmbedding
 from ..actions import Action, as_complex, controlled, multiplying_by, postselecting
-from ..limits import check_no_channels
+from ..limits import NotStackableError
 from .arithmetic import coefficient_rows, holds_tensors, matrix_of, whole_exponent
 from .decomposition import NO_EFFECT, check_keeps_gradient, is_compound, parts_of
 from .embeddings import amplitudes_of, is_amplitude_embedding, placed
@@ -25,10 +26,6 @@ from .gates import MOST_MATRIX_WIRES, Controls, Layout, controls_of, known_layou
 # Their decompositions are numerical, and have no gradient or a singular one.
 _BEST_AS_MATRIX = (qml.QubitUnitary, qml.DiagonalQubitUnitary, qml.SpecialUnitary, qml.BlockEncode)
 _MOST_DENSE_WIRES = 10
-
-
-class NotStackableError(Exception):
-    """The circuit has to go row by row; the message says why."""
 
 
 class Pool(enum.IntEnum):
@@ -46,16 +43,25 @@ class HostStep(NamedTuple):
     wires: tuple[Any, ...]
 
 
+@dataclass(frozen=True)
+class ChannelStep:
+    """The place of the next of a circuit's channels."""
+
+    wires: tuple[Any, ...]
+
+
 class Circuit:
     """A lowered circuit. ``steps`` holds its structure alone, and so is a key for its schedule.
 
-    Each step is a :class:`HostStep`, or a layout followed by a ``(pool, is_trainable)`` pair for
-    each of its parameters.
+    Each step is a :class:`HostStep`, a :class:`ChannelStep`, or a layout followed by a
+    ``(pool, is_trainable)`` pair for each of its parameters.
     """
 
     def __init__(self, operations: Iterable[Operator], observables: Iterable[Operator]) -> None:
         self.steps: list[Any] = []
         self.actions: list[Action] = []
+        self.channels: list[Channel] = []
+        self.postselects = False
         self.embeddings: list[Operator] = []  # on fresh wires, so their states are the start
         self.used: dict[Any, None] = {}  # the wires, in order
         self.batch_size: int | None = None
@@ -80,8 +86,15 @@ class Circuit:
             act = functools.partial(block.act, inverse=inverse)
             self._add_action(act, operation.wires.labels[::-1], controls)  # in mask order
         elif isinstance(operation, Channel):
-            check_no_channels([operation])
+            if controls or inverse:
+                raise qml.exceptions.DeviceError(
+                    f"The channel {operation.name} has no control or inverse"
+                )
+            self.steps.append(ChannelStep(operation.wires.labels))
+            self.channels.append(operation)
+            self._use(operation.wires.labels, ())
         elif isinstance(operation, qml.Projector):
+            self.postselects = True
             project = postselecting(as_complex(operation.matrix()))
             self._add_action(project, operation.wires.labels, controls)
         elif not isinstance(operation, (*NO_EFFECT, qml.Snapshot)):
@@ -141,7 +154,7 @@ class Circuit:
 
     def _add_layout(self, layout: Layout, operation: Operator, controls: Controls) -> None:
         step: list[Any] = [layout]
-        kept: torch.Tensor | np.ndarray
+        kept: Any
         for value, shape in zip(operation.data, layout.shapes, strict=True):
             is_tensor = isinstance(value, torch.Tensor)
             if (value.ndim if is_tensor else np.ndim(value)) > len(shape):
@@ -150,7 +163,7 @@ class Circuit:
             elif is_tensor:
                 pool, kept = Pool.ARRAYS if shape else Pool.SCALARS, value.cpu()
             else:
-                pool, kept = Pool.CONSTANTS, np.ravel(value)
+                pool, kept = Pool.CONSTANTS, np.ravel(value).tolist() if shape else [value]
             self._pools[pool].append(kept)
             step.append((pool, is_tensor and value.requires_grad))
         self.steps.append(tuple(step))
@@ -177,7 +190,11 @@ class Circuit:
         scalars, arrays, constants, _ = self._pools
         parts = [torch.stack(scalars)] if scalars else []
         parts += [array.reshape(-1) for array in arrays]
-        parts += [torch.from_numpy(np.concatenate(constants))] if constants else []
+        parts += (
+            [torch.from_numpy(np.array([x for own in constants for x in own], dtype=float))]
+            if constants
+            else []
+        )
         # Even one part is copied, as the backward pass must not see later edits to the weights.
         return torch.cat(parts or [torch.zeros(0)]).double()
 

@@ -14,6 +14,7 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
 
 from ...geometry.arrays import is_traced, is_variable, to_numpy
+from ..limits import LostGradientError
 from .arithmetic import (
     holds_tensors,
     operators_in,
@@ -72,10 +73,7 @@ def parts_of(operation: Operator) -> list[Operator] | None:
     if isinstance(operation, WRAPPERS) and (
         is_compound(operation) or not unwrapped(operation).has_matrix
     ):
-        if (parts := parts_of(operation.base)) is None:
-            return None
-        ordered = parts[::-1] if isinstance(operation, qml.ops.Adjoint) else parts
-        return [rewrapped(operation, part) for part in ordered]
+        return parts_within(operation)
     if isinstance(operation, qml.ops.Exp):
         return _rotations_of(operation)
     if isinstance(operation, qml.ops.Pow):
@@ -92,6 +90,15 @@ def parts_of(operation: Operator) -> list[Operator] | None:
     return parts
 
 
+def parts_within(wrapper: Operator) -> list[Operator] | None:
+    """Decompose what is inside all the wrappers, and wrap each part."""
+    inner = wrapper.base
+    if (parts := parts_within(inner) if isinstance(inner, WRAPPERS) else parts_of(inner)) is None:
+        return None
+    ordered = parts[::-1] if isinstance(wrapper, qml.ops.Adjoint) else parts
+    return [rewrapped(wrapper, part) for part in ordered]
+
+
 def is_trained(operator: Operator) -> bool:
     tensors = filter(torch.is_tensor, values_of(operator))
     return torch.is_grad_enabled() and any(map(is_variable, tensors))
@@ -105,8 +112,8 @@ def check_keeps_gradient(operator: Operator) -> None:
         check_keeps_gradient(inner)
 
 
-def _lost_gradient(operation: Operator) -> ValueError:
-    return ValueError(
+def _lost_gradient(operation: Operator) -> LostGradientError:
+    return LostGradientError(
         f"PennyLane loses the gradient of {operation.name}'s argument. Detach that argument, or "
         "build the matrix yourself and apply it with qml.QubitUnitary."
     )

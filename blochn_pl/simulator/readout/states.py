@@ -13,10 +13,11 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.wires import Wires
 
-from ...geometry.arrays import is_traced
 from ..actions import act_on, as_complex, multiplying_by, with_last
+from ..limits import LostGradientError
 from ..lowering.arithmetic import Term, matrix_of, pauli_terms, product_of
 from ..lowering.decomposition import is_trained
+from ..torch_internals import needs_plain_torch
 from .pauli_words import times_sum, word_values
 
 
@@ -34,7 +35,7 @@ class _Probabilities(torch.autograd.Function):
 
 
 def _probabilities(states: torch.Tensor) -> torch.Tensor:
-    if is_traced(states):
+    if needs_plain_torch(states):
         return states.real.square() + states.imag.square()
     return _Probabilities.apply(states)
 
@@ -85,7 +86,7 @@ def check_basis_is_fixed(measurement: MeasurementProcess) -> None:
     if not isinstance(measurement, kinds.ProbabilityMP) or measurement.obs is None:
         return
     if is_trained(measurement.obs) and len(pauli_terms(measurement.obs) or ()) != 1:
-        raise ValueError(
+        raise LostGradientError(
             f"PennyLane loses the gradient of the basis in probs(op={measurement.obs.name}). "
             "Detach the observable, or turn the wires with qml.QubitUnitary and read probs(wires)."
         )

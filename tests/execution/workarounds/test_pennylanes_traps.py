@@ -17,6 +17,8 @@ from blochn_pl.nn import BlochNLayer, TorchLayer, batched
 
 ROUTES = {
     "lightning": ("lightning.qubit", {}),
+    "ours": ("blochn.qubit", {}),
+    "our shift": ("blochn.qubit", {"diff_method": "parameter-shift"}),
     "backprop": ("default.qubit", {}),
     "mixed": ("default.mixed", {}),
     "shift": ("default.qubit", {"diff_method": "parameter-shift"}),
@@ -133,8 +135,9 @@ def test_a_weight_that_is_set_by_its_name_is_used():
     assert layers[0].qnode_weights["w"] is layers[0].w
 
 
-def test_make_fx_follows_its_input():
-    layer, rows = BlochNLayer(2, qdevice="default.qubit").double(), torch.rand(2, 4).double()
+@pytest.mark.parametrize("device", ["lightning.qubit", "default.qubit"])
+def test_make_fx_follows_its_input(device):
+    layer, rows = BlochNLayer(2, qdevice=device).double(), torch.rand(2, 4).double()
     assert_close(make_fx(layer)(rows[0])(rows[1]), layer(rows[1]))
     layer.shots = 10
     with pytest.raises(RuntimeError, match="cannot trace"):
@@ -189,7 +192,7 @@ def test_a_qnode_of_the_main_script_reaches_joblibs_workers():
     subprocess.run([sys.executable, "-c", IN_MAIN], check=True, timeout=180)
 
 
-@pytest.mark.parametrize("route", ["shift", "reference"])
+@pytest.mark.parametrize("route", ["shift", "our shift", "reference"])
 def test_a_gradient_rule_has_derivatives_of_its_own(route):
     def circuit(x):
         qml.RX(2 * x, 0)
@@ -202,7 +205,7 @@ def test_a_gradient_rule_has_derivatives_of_its_own(route):
         assert_close(slope, expected)
 
 
-@pytest.mark.parametrize("route", ["backprop"])
+@pytest.mark.parametrize("route", ["lightning", "backprop", "ours"])
 @pytest.mark.parametrize("values", [0.5, [0.5, 1.0]], ids=str)
 def test_shadow_expval(route, values):
     def circuit(x):
@@ -282,7 +285,7 @@ def test_a_rule_that_does_not_apply_is_refused():
         qml.exp(qml.X(0) @ qml.X(1) + w * qml.Z(0), 1j)
         return qml.probs(0)
 
-    with pytest.raises(ValueError, match="not linear in the state"):
+    with pytest.raises(ValueError, match="not linear in the density"):
         _run("shift", purity, _double(0.4))
     with pytest.raises(ValueError, match="terms that do not commute"):
         _run("shift", exponential, _double(0.4))
@@ -302,3 +305,14 @@ def test_fixed_gates_and_phases_beside_a_trainable_evolution(method):
     with torch.no_grad():
         assert_close(ours(w), expected)
     assert_close(*(torch.autograd.grad(y[0], w) for y in (ours(w), expected)))
+
+
+@routes
+def test_a_controlled_matrix_keeps_its_control_values(route):
+    def circuit(w):
+        qml.RX(w, 1)
+        qml.ControlledQubitUnitary(torch.tensor([[0.0, 1], [1, 0]]), [0, 1], control_values=[0])
+        return qml.expval(qml.Z(1))
+
+    w = _double([0.3, 0.4])
+    assert_close(_run(route, circuit, w), -w.cos(), atol=1e-6, rtol=0)

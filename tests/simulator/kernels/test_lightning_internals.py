@@ -18,7 +18,7 @@ from blochn_pl.simulator.kernels.lightning_internals import (
     uses_mpi,
     without_state,
 )
-from blochn_pl.simulator.kernels.registers import Instruction, Simulator, TapeRegister
+from blochn_pl.simulator.kernels.registers import Instruction, Kernels, TapeRegister
 from tests import oracles
 from tests.nn.reference import assert_same_with_gradients, sparse_rows, stock_outputs
 
@@ -74,7 +74,7 @@ def test_the_kernels_do_what_the_device_does(rng):
         Instruction(None, [2, 1], matrix.T),
         Instruction(None, [1, 2, 0], matrix, (False,)),
     ]
-    simulator, stack = Simulator(qml.device("lightning.qubit")), oracles.random_state(rng, 3)
+    simulator, stack = Kernels(qml.device("lightning.qubit")), oracles.random_state(rng, 3)
     for inverse in (False, True):
         registers = KernelRegister(stack.copy()), TapeRegister(simulator, stack)
         for register in registers:

@@ -12,9 +12,9 @@ import torch
 from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
 from pennylane.tape import QuantumScript
 
-from ...simulator.lowering.arithmetic import Term, coefficient_rows, multiplied, pauli_terms
-from ...simulator.lowering.decomposition import is_trained
-from ...simulator.readout.states import weighted_sum
+from ..lowering.arithmetic import Term, coefficient_rows, multiplied, pauli_terms
+from ..lowering.decomposition import is_trained
+from ..readout.states import weighted_sum
 
 
 def _moments(measurement: MeasurementProcess) -> list[list[Term]]:

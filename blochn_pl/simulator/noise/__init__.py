@@ -1,0 +1,1 @@
+"""Mixed states, as their real coefficients in the Pauli basis."""

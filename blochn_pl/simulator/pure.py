@@ -1,0 +1,102 @@
+"""A lowered circuit's pure states: its final ones, or those before its first channel."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..geometry.arrays import is_traced, to_numpy
+from .actions import act_on
+from .kernels.derivatives import evolve, evolve_layers
+from .kernels.layers import MOST_WIRES, Layers
+from .kernels.phases import Phases
+from .kernels.registers import Kernels
+from .lowering.circuit import Circuit
+from .schedule import HostStage, Mode, Stage, schedule
+
+_MOST_LAYERED_AMPLITUDES = 2**19  # of the states and matrices of all layers together
+
+
+def angles_of(circuit: Circuit) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return the angles that all rows share, and those of each row."""
+    both = circuit.shared_angles(), circuit.row_angles()
+    if not all(is_traced(each) or np.isfinite(to_numpy(each)).all() for each in both):
+        raise ValueError("The circuit's angles must be finite, but some are NaN or infinite")
+    return both
+
+
+def _stages(circuit: Circuit, wires: tuple[Any, ...], kernels: Kernels) -> list[Stage]:
+    steps, length = tuple(circuit.steps), 2 ** len(wires)
+    rows = 1 if circuit.batch_size is None else circuit.batch_size
+    if len(wires) <= MOST_WIRES and kernels.is_open and rows:
+        stages = schedule(steps, wires, Mode.MATRICES)
+        needed = sum(
+            len(stage) * length * (length + (rows if stage.has_row_angles else min(rows, length)))
+            for stage in stages
+            if isinstance(stage, Layers)
+        )
+        if needed <= _MOST_LAYERED_AMPLITUDES:
+            return stages
+    return schedule(steps, wires, Mode.GPU if kernels.on_gpu else Mode.CPU)
+
+
+def _by_basis(apply: Callable[[torch.Tensor], torch.Tensor], states: torch.Tensor) -> torch.Tensor:
+    """Evolve the basis states in place of more rows than that, and multiply."""
+    images = apply(torch.eye(states.shape[1], dtype=torch.float64))
+    if states.is_complex():
+        return states @ images
+    return torch.complex(states @ images.real, states @ images.imag)
+
+
+def pure_states(
+    circuit: Circuit,
+    wires: tuple[Any, ...],
+    kernels: Kernels,
+    angles: tuple[torch.Tensor, torch.Tensor],
+) -> tuple[torch.Tensor, str]:
+    """Return complex states of shape ``(rows or 1, 2**n)``, and ``"basis"`` or ``"stacked"``."""
+    states, route, (shared, per_row) = circuit.start(len(wires)), "stacked", angles
+    for stage in _stages(circuit, wires, kernels):
+        if isinstance(stage, HostStage):
+            states = act_on(states, stage.positions, circuit.actions[stage.action])
+            continue
+        if isinstance(stage, Phases):
+            states = stage.apply(states, shared, per_row)
+            continue
+        if isinstance(stage, Layers):
+            apply = functools.partial(evolve_layers, stage, shared=shared, per_row=per_row)
+        else:
+            apply = functools.partial(evolve, stage, kernels, angles=shared)
+        if len(states) > states.shape[1] and not (
+            isinstance(stage, Layers) and stage.has_row_angles
+        ):
+            states, route = _by_basis(apply, states), "basis"
+        else:
+            states = apply(states)
+    return states.to(torch.complex128), route
+
+
+def states_together(
+    circuits: Sequence[Circuit], wires: tuple[Any, ...], kernels: Kernels
+) -> torch.Tensor:
+    """Return the rows of all the circuits, which differ in their values alone, with no gradient."""
+    first, angles = circuits[0], list(map(angles_of, circuits))
+    stages, shape = _stages(first, wires, kernels), (first.batch_size or 1, 2 ** len(wires))
+    if len(stages) != 1 or not isinstance(stages[0], Layers):
+        pairs = zip(circuits, angles, strict=True)
+        return torch.cat(
+            [pure_states(each, wires, kernels, own)[0].expand(shape) for each, own in pairs]
+        )
+    has_one_start = all(
+        list(map(id, each.embeddings)) == list(map(id, first.embeddings)) for each in circuits
+    )
+    starts = np.stack(
+        [to_numpy(each.start(len(wires))) for each in ([first] if has_one_start else circuits)]
+    )
+    shared, per_row = (to_numpy(torch.stack(each)) for each in zip(*angles, strict=True))
+    finals = stages[0].evolve(starts, stages[0].factors(shared, per_row))
+    return torch.from_numpy(
+        np.broadcast_to(finals, (len(circuits), *shape)).astype(complex).reshape(-1, shape[1])
+    )

@@ -1,0 +1,1 @@
+"""Gradients by parameter-shift, SPSA and finite differences."""

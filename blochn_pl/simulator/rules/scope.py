@@ -1,0 +1,78 @@
+"""PennyLane's gradient rules, and the gates and measurements that they apply to."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import pennylane as qml
+from pennylane.measurements import MutualInfoMP, PurityMP, StateMP, VnEntropyMP
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+from pennylane.transforms.core import Transform
+
+from ..lowering.decomposition import (
+    WRAPPERS,
+    is_compound,
+    is_trained,
+    parts_of,
+    parts_within,
+    unwrapped,
+)
+
+_NOT_LINEAR = (StateMP, PurityMP, VnEntropyMP, MutualInfoMP)
+
+
+RULES = {
+    "parameter-shift": qml.gradients.param_shift,
+    "finite-diff": qml.gradients.finite_diff,
+    "spsa": qml.gradients.spsa_grad,
+}
+
+
+def rule_named(method: Any, tape: QuantumScript | None = None) -> Transform | None:
+    """Return the rule that a ``diff_method`` stands for, if it is one of ours."""
+    if method == "best" and tape is not None and tape.shots:
+        return qml.gradients.param_shift
+    return next((rule for name, rule in RULES.items() if method == name or method is rule), None)
+
+
+def _has_a_rule(gate: Operator) -> bool:
+    if isinstance(gate, qml.ops.Adjoint):
+        return _has_a_rule(gate.base)
+    if isinstance(gate, qml.ops.Controlled) and gate.name.startswith("C("):
+        # PennyLane finds the rule from the eigenvalues of one generator of a fixed size.
+        return _has_a_rule(gate.base) and gate.base.has_generator and bool(gate.base.num_wires)
+    if is_compound(gate) or isinstance(gate, qml.GlobalPhase):
+        return False
+    return not any(gate.ndim_params) and getattr(gate, "grad_method", None) is not None
+
+
+def shiftable_gates(operations: Iterable[Operator]) -> Iterator[Operator]:
+    """Decompose what is trained until each gate has a rule, or has no parts."""
+    for operation in operations:
+        if not is_trained(operation) or _has_a_rule(operation):
+            yield operation
+            continue
+        # A controlled global phase is a phase gate, though the phase alone has no parts.
+        is_wrapper = (
+            isinstance(operation, WRAPPERS) and type(unwrapped(operation)) is not qml.GlobalPhase
+        )
+        parts = parts_within(operation) if is_wrapper else parts_of(operation)
+        yield from [operation] if parts is None else shiftable_gates(parts)
+
+
+def check_rule_applies(tape: QuantumScript, method: Any) -> None:
+    """Refuse what PennyLane's shift rules would differentiate wrongly, or fail on obscurely."""
+    for operation in map(unwrapped, tape.operations):
+        is_wide_matrix = isinstance(operation, qml.QubitUnitary) and len(operation.wires) > 1
+        if is_wide_matrix and is_trained(operation):
+            raise ValueError(
+                f"diff_method={method!r} gives no gradient to a matrix, or to an exponential of "
+                f"terms that do not commute, on the wires {list(operation.wires)}. Write it as "
+                "rotations or qml.TrotterProduct, or use a gradient_device."
+            )
+    for measurement in tape.measurements if method in ("best", "parameter-shift") else ():
+        if type(measurement) in _NOT_LINEAR:
+            raise ValueError(
+                f"The parameter-shift rule is wrong for {measurement}, which is not linear in the "
+                'density matrix. Use diff_method="finite-diff", or a gradient_device.'
+            )

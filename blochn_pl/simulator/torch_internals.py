@@ -1,0 +1,19 @@
+"""Every reliance on torch beyond its documented interface. Each has a test that notices."""
+
+import torch
+from torch.autograd import forward_ad
+
+from ..geometry.arrays import is_traced
+
+
+def needs_plain_torch(*tensors: torch.Tensor) -> bool:
+    """Tell whether only torch's own operations will do, and neither NumPy nor a custom function.
+
+    That is so under ``torch.func``, ``make_fx``, forward mode and ``is_grads_batched``.
+    """
+    return torch._C._are_functorch_transforms_active() or any(
+        is_traced(each)
+        or torch._C._functorch.is_legacy_batchedtensor(each)
+        or forward_ad.unpack_dual(each).tangent is not None
+        for each in tensors
+    )

@@ -1,0 +1,39 @@
+"""What ``qml.Tracker`` is told: what a machine would be sent, as default.qubit tells it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pennylane as qml
+from pennylane.devices.default_qubit import stopping_condition
+from pennylane.devices.qubit.sampling import get_num_shots_and_executions
+from pennylane.operation import Channel, StatePrepBase
+from pennylane.tape import QuantumScript
+
+from .lowering.decomposition import lowered
+
+
+def _as_gates(tape: QuantumScript) -> QuantumScript:
+    loaded = [each for each in tape.operations[:1] if isinstance(each, StatePrepBase)]
+    rest = lowered(
+        tape.operations[len(loaded) :],
+        lambda each: isinstance(each, Channel) or stopping_condition(each),
+    )
+    return tape.copy(operations=[*loaded, *rest])
+
+
+def report(tracker: qml.Tracker, tapes: Sequence[QuantumScript], results: Sequence[Any]) -> None:
+    if not tracker.active:
+        return
+    tracker.update(batches=1)
+    tracker.record()
+    for tape, result in zip(map(_as_gates, tapes), results, strict=True):
+        executions, shots = get_num_shots_and_executions(tape)
+        tracker.update(
+            simulations=1,
+            executions=executions,
+            results=result,
+            **({"shots": shots} if tape.shots else {}),
+            resources=tape.specs["resources"],
+            errors=tape.specs["errors"],
+        )
+        tracker.record()

@@ -6,7 +6,7 @@ DEVICE ?= lightning.gpu
 
 OLDEST_TORCH := 2.7.0
 
-.PHONY: demo test lint wheel docs test-device test-oldest test-random bench tutorials
+.PHONY: demo test lint wheel docs test-device test-oldest test-random test-suite bench tutorials
 
 demo: $(VENV)/.examples
 	$(BIN)/python models/digits.py --output runs/digits.pt --picture runs/digits.png
@@ -32,11 +32,17 @@ test-oldest: $(VENV)/.dev $(VENV)/oldest
 test-random: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto tests/differential --cases 5000 -q
 
+# PennyLane's own suite for devices.
+test-suite: $(VENV)/.dev
+	PATH=$(abspath $(BIN)):$$PATH pl-device-test --device blochn.qubit --shots None -q
+	PATH=$(abspath $(BIN)):$$PATH pl-device-test --device blochn.qubit --shots 20000 -q
+
 test-device: $(VENV)/.dev
 	$(BIN)/python -m pytest tests/devices/test_conformance.py --device $(DEVICE) -q
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/device.py
 	$(BIN)/python benchmarks/spheres.py
 	$(BIN)/python benchmarks/wide.py
 	$(BIN)/python benchmarks/cnots.py

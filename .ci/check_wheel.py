@@ -13,7 +13,10 @@ import pathlib, blochn_pl
 package = pathlib.Path(blochn_pl.__file__).resolve().parent
 assert package.parent == pathlib.Path("../site").resolve(), package
 assert (package / "py.typed").exists()
-import blochn_pl.plot
+import blochn_pl.plot, importlib.metadata, pennylane
+(installed,) = importlib.metadata.distributions(name="blochn-pl", path=[str(package.parent)])
+(entry,) = installed.entry_points.select(group="pennylane.plugins", name="blochn.qubit")
+assert isinstance(pennylane.device("blochn.qubit"), entry.load())
 """
 
 

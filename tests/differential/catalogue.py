@@ -209,6 +209,35 @@ PREPARATIONS = {
 }
 
 
+def _strength(d):
+    return 0.2 + d.shared() / 8
+
+
+CHANNELS = {
+    **{
+        kind.__name__: lambda d, kind=kind: kind(_strength(d), d.wires(1))
+        for kind in (
+            qml.AmplitudeDamping,
+            qml.PhaseDamping,
+            qml.DepolarizingChannel,
+            qml.BitFlip,
+            qml.PhaseFlip,
+        )
+    },
+    "GeneralizedAmplitudeDamping": lambda d: qml.GeneralizedAmplitudeDamping(
+        _strength(d), _strength(d), d.wires(1)
+    ),
+    "ResetError": lambda d: qml.ResetError(_strength(d), _strength(d), d.wires(1)),
+    "PauliError": lambda d: qml.PauliError("YX", _strength(d), d.wires(2)),
+    "ThermalRelaxationError": lambda d: qml.ThermalRelaxationError(
+        _strength(d), 1.0, 0.8, _strength(d), d.wires(1)
+    ),
+    "QubitChannel": lambda d: qml.QubitChannel(
+        [0.6 * _unitary(d, 2), 0.8 * _unitary(d, 2)], d.wires(2)
+    ),
+}
+
+
 def _sparse(d):
     return qml.SparseHamiltonian(scipy.sparse.csr_matrix(_hermitian(d, 2)), d.wires(2))
 

@@ -101,13 +101,14 @@ def _measure_and_condition(draw):
 class Case:
     """The quantum function, its arguments and its device's wires, all from one seed."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, is_noisy=False):
         rng = np.random.default_rng([seed, 0])
         self.seed, self.wires = seed, LABELS[rng.integers(len(LABELS))]
         self.device_wires = self.wires[::-1] if rng.random() < 0.4 else None
         self.measures = self.device_wires is None and rng.random() < 0.15
         batch = [(), (1,), (2,), (2,), (3,), (4,), (N_FEATURES,), (16,)][rng.integers(8)]
         self.inputs = rng.uniform(0.1, 1, (*batch, N_FEATURES))
+        self.is_noisy = is_noisy
         self.weights, self.frozen = rng.uniform(-1, 1, (2, N_WEIGHTS))
 
     def circuit(self, inputs, weights, frozen):
@@ -118,6 +119,8 @@ class Case:
         qml.RX(weights[0], draw.wires(1))
         for _ in range(draw.integer(1, 5)):
             qml.apply(_fitting(lambda: _operation(draw)))
+            if self.is_noisy:
+                draw.entry(catalogue.CHANNELS)(draw)
         measurements = dict(catalogue.MEASUREMENTS)
         if self.measures:
             _measure_and_condition(draw)

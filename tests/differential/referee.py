@@ -7,6 +7,7 @@ import numpy as np
 import pennylane as qml
 import torch
 from numpy.testing import assert_allclose
+from pennylane.devices.default_qubit import stopping_condition
 
 from blochn_pl.nn import batched
 
@@ -23,7 +24,34 @@ def in_batched(name, **options):
     return contender
 
 
+def in_a_bare_qnode(case):
+    return qml.QNode(case.circuit, qml.device("blochn.qubit", wires=case.device_wires))
+
+
 CONTENDERS = {name: in_batched(name) for name in ("lightning.qubit", "default.qubit")}
+CONTENDERS["blochn.qubit"] = in_a_bare_qnode
+
+
+def _on_default_mixed(case):
+    """It is given default.qubit's gates as matrices, since it knows fewer."""
+
+    def is_kept(operation):
+        return isinstance(operation, qml.operation.Channel) or stopping_condition(operation)
+
+    @qml.transform
+    def as_matrices(tape):
+        (tape,), _ = qml.defer_measurements(tape)
+        (tape,), finish = qml.devices.preprocess.decompose(tape, is_kept)
+        gates = [
+            qml.QubitUnitary(each.matrix(), each.wires) if each.has_matrix else each
+            for each in tape.operations
+            if each.wires
+        ]
+        return [tape.copy(operations=gates)], finish
+
+    return as_matrices(
+        qml.QNode(case.circuit, qml.device("default.mixed", wires=case.device_wires))
+    )
 
 
 class Verdict:
@@ -32,6 +60,8 @@ class Verdict:
     def __init__(self, case):
         self.case, rng = case, np.random.default_rng(case.seed)
         self._qnode = qml.QNode(case.circuit, qml.device("default.qubit", wires=case.device_wires))
+        if case.is_noisy:
+            self._qnode = _on_default_mixed(case)
         self.directions = [rng.normal(size=each.shape) for each in (case.inputs, case.weights)]
         self.results = self._at(0)
         pairs = zip(self._at(STEP), self._at(-STEP), strict=True)

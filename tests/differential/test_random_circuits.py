@@ -7,18 +7,28 @@ from tests.differential.referee import CONTENDERS, Verdict
 
 
 def pytest_generate_tests(metafunc):
+    count = metafunc.config.getoption("--cases")
     if "seed" in metafunc.fixturenames:
-        metafunc.parametrize("seed", range(metafunc.config.getoption("--cases")))
+        is_noisy = metafunc.function is test_with_channels
+        metafunc.parametrize("seed", range(count // 4 if is_noisy else count))
+
+
+def _check(case, names):
+    verdict = Verdict(case)
+    for name in names:
+        try:
+            verdict.check(CONTENDERS[name])
+        except Exception as error:
+            error.add_note(f"on {name}:\n{case}")
+            raise
 
 
 def test_values_and_gradients(seed):
-    verdict = Verdict(Case(seed))
-    for name, contender in CONTENDERS.items():
-        try:
-            verdict.check(contender)
-        except Exception as error:
-            error.add_note(f"on {name}:\n{verdict.case}")
-            raise
+    _check(Case(seed), CONTENDERS)
+
+
+def test_with_channels(seed):
+    _check(Case(seed, is_noisy=True), ["blochn.qubit"])
 
 
 @pytest.mark.parametrize(

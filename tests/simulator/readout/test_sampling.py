@@ -1,0 +1,117 @@
+"""Shots: the shapes of default.qubit, and the statistics of a machine."""
+
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+from blochn_pl.nn import batched
+
+RUNNERS = {
+    "device": lambda f, shots, seed=0: qml.QNode(
+        f, qml.device("blochn.qubit", seed=seed), shots=shots
+    ),
+    "lightning": lambda f, shots, seed=0: batched(
+        qml.QNode(f, qml.device("lightning.qubit", seed=seed), shots=shots)
+    ),
+}
+runners = pytest.mark.parametrize("runner", RUNNERS)
+HERMITIAN = np.array([[1, 2], [2, -3.0]])
+MEASUREMENTS = {
+    "expval": lambda m: qml.expval(qml.X("a") @ qml.Z("b")),
+    "sum": lambda m: qml.expval(qml.X("a") - 2 * qml.Z("a") @ qml.Y("b") + 0.5 * qml.I("b")),
+    "sum with a matrix": lambda m: qml.expval(qml.X("a") + qml.Hermitian(HERMITIAN, "b")),
+    "var": lambda m: qml.var(-2 * qml.Y("b")),
+    "var of a sum": lambda m: qml.var(qml.X("a") + qml.Z("a")),
+    "probs": lambda m: qml.probs(["b", "a"]),
+    "probs in a basis": lambda m: qml.probs(op=qml.Y("b") @ qml.X("a")),
+    "bits": lambda m: qml.sample(wires=["b", "a"]),
+    "one bit": lambda m: qml.sample(wires="a"),
+    "eigenvalues": lambda m: qml.sample(qml.Hermitian(HERMITIAN, "a")),
+    "outcome": lambda m: qml.expval(2 * m()),
+    "outcomes": lambda m: qml.sample(m()),
+}
+
+
+def _circuit(measure):
+    def circuit(x):
+        qml.RY(x, "a")
+        qml.CRX(1.0, ["a", "b"])
+        return measure(lambda: qml.measure("a", reset=True))
+
+    return circuit
+
+
+@runners
+@pytest.mark.parametrize("name", MEASUREMENTS)
+@pytest.mark.parametrize("x", [1.0, [0.5, 2.0]], ids=["row", "batch"])
+def test_against_default_qubit(runner, name, x):
+    circuit, shots, x = _circuit(MEASUREMENTS[name]), [20_000, 30_000], np.array(x)
+    stock = qml.QNode(circuit, qml.device("default.qubit"), shots=shots, mcm_method="deferred")(x)
+    for ours, expected in zip(RUNNERS[runner](circuit, shots)(x), stock, strict=True):
+        ours = np.asarray(ours)
+        assert (ours.shape, ours.dtype) == (expected.shape, expected.dtype)
+        if ours.size > 1000:
+            ours, expected = ours.mean(x.ndim), expected.mean(x.ndim)
+        assert_allclose(ours, expected, atol=0.1)
+
+
+@runners
+def test_counts_and_samples_come_from_the_same_shots(runner):
+    circuit = _circuit(
+        lambda _: (qml.counts(wires=["a"], all_outcomes=True), qml.sample(wires=["a", "b"]))
+    )
+    counts, bits = RUNNERS[runner](circuit, 500)(np.array([0.0, 2.0]))
+    assert [each["1"] for each in counts] == bits[..., 0].sum(1).tolist()
+    assert counts[0] == {"0": 500, "1": 0}
+    assert 100 < np.count_nonzero(np.diff(bits[1, :, 0])) < 300  # they are in no order
+
+
+@runners
+def test_rows_are_independent_and_have_a_machines_variance(runner):
+    def circuit(x):
+        qml.RY(x, 0)
+        qml.CNOT([0, 1])
+        words = qml.Z(0), qml.Z(1), qml.X(0) @ qml.X(1)
+        return [qml.expval(each) for each in (*words, words[0] + words[2])]
+
+    first, second, other, total = map(np.asarray, RUNNERS[runner](circuit, 100)(np.ones(4000)))
+    assert_allclose(first, second)  # they commute, and share their shots
+    assert abs(np.corrcoef(first, other)[0, 1]) < 0.06
+    variances = 100 * np.var([first, other, total], axis=1)
+    assert_allclose(variances, [np.sin(1) ** 2, np.cos(1) ** 2, 1], rtol=0.1)
+
+
+@runners
+def test_a_seed_repeats_them(runner):
+    circuit, x = _circuit(MEASUREMENTS["bits"]), torch.ones(3)
+    first, again, other = (RUNNERS[runner](circuit, 50, seed) for seed in (1, 1, 2))
+    assert torch.equal(samples := first(x), again(x))
+    assert not torch.equal(samples, first(x))
+    assert not torch.equal(samples, other(x))
+
+
+@pytest.mark.parametrize("is_noisy", [False, True])
+def test_shadows(is_noisy):
+    def circuit(x):
+        qml.RX(x, "a")
+        qml.X("b")
+        if is_noisy:
+            qml.BitFlip(0.25, "a")
+        return qml.shadow_expval([qml.Z("a"), qml.Z("b")]), qml.classical_shadow(["b"])
+
+    means, shadows = RUNNERS["device"](circuit, 3000)(np.array([0.0, 3.14]))
+    assert_allclose(means, np.array([[1, -1], [-1, -1]]) * [1 - is_noisy / 2, 1], atol=0.15)
+    assert shadows.shape == (2, 2, 3000, 1)
+    assert shadows[:, 0][shadows[:, 1] == 2].all()
+
+
+def test_postselection_drops_shots_as_default_qubit_does():
+    def circuit():
+        qml.H(0)
+        qml.measure(0, postselect=1)
+        return qml.sample(wires=0)
+
+    with pytest.warns(UserWarning, match="postselection leaves each row"):
+        assert 50 < RUNNERS["device"](circuit, 200)().sum() < 150

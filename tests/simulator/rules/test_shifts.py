@@ -1,0 +1,127 @@
+"""Gradient rules on a whole batch, against backprop and against PennyLane's own counts."""
+
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from torch.testing import assert_close
+
+from blochn_pl.nn import BlochNLayer, batched
+from tests.nn.reference import assert_same_with_gradients, sparse_rows, stock_outputs
+from tests.simulator import circuits
+
+DEVICES = pytest.mark.parametrize("device", ["blochn.qubit", "lightning.qubit"])
+
+
+def _flat(results):
+    return torch.cat([each.flatten() for each in results])
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "some_wires_and_ancillas",
+        "three_registers",
+        "inputs_as_angles",
+        "no_embedding",
+        "pooling",
+        "kernel",
+        "many_gates",
+    ],
+)
+@pytest.mark.parametrize("method", ["parameter-shift", "finite-diff"])
+def test_without_shots_a_rule_gives_the_gradient(name, method):
+    inputs, weights = 0.2 + torch.rand(2, 8).double(), torch.randn(15).double()
+    arguments, device = (
+        (inputs.requires_grad_(), weights.requires_grad_()),
+        qml.device("blochn.qubit"),
+    )
+    results = [
+        _flat(qml.QNode(circuits.ALL[name], device, diff_method=m)(*arguments))
+        for m in (method, "best")
+    ]
+    assert_same_with_gradients(
+        *results, arguments, atol=1e-9 if method == "parameter-shift" else 1e-4
+    )
+
+
+def _rotations(x, w):
+    qml.RY(x, 0)
+    qml.CRX(w, [0, 1])
+    qml.RX(0.3, 1)
+    return qml.expval(qml.Z(1)), qml.var(qml.Z(0) + qml.X(1))
+
+
+def test_a_variance():
+    x, w = torch.rand(3).double().requires_grad_(), torch.tensor(0.4).double().requires_grad_()
+    results = [
+        _flat(batched(qml.QNode(_rotations, qml.device("lightning.qubit"), diff_method=m))(x, w))
+        for m in ("parameter-shift", "best")
+    ]
+    assert_same_with_gradients(*results, [x, w])
+
+
+@DEVICES
+def test_each_rows_gradient_has_its_own_shot_noise(device):
+    def circuit(x):
+        qml.RX(x, 0)
+        return qml.expval(qml.Z(0))
+
+    x = torch.ones(4000, dtype=torch.float64, requires_grad=True)
+    run = batched(qml.QNode(circuit, qml.device(device, seed=0), shots=100))
+    with qml.Tracker(run.device) as tracker:
+        run(x).sum().backward()
+    assert (tracker.totals["simulations"], tracker.totals["executions"]) == (3, 12_000)
+    assert x.grad.mean().item() == pytest.approx(-np.sin(1), abs=0.003)
+    assert 100 * x.grad.var().item() == pytest.approx(np.cos(1) ** 2 / 2, rel=0.1)
+
+
+@DEVICES
+def test_spsa_is_right_on_average_and_a_seed_repeats_it(device):
+    def gradients(directions):
+        options = {"diff_method": "spsa", "gradient_kwargs": {"num_directions": directions}}
+        run = batched(qml.QNode(_rotations, qml.device(device, seed=3), **options))
+        return torch.autograd.grad(run(x, w)[0].sum(), [x, w])
+
+    x, w = torch.rand(2).double().requires_grad_(), torch.tensor(1.0).double().requires_grad_()
+    exact = torch.autograd.grad(
+        qml.QNode(_rotations, qml.device("default.qubit"))(x, w)[0].sum(), [x, w]
+    )
+    assert_close(gradients(400), exact, atol=0.05, rtol=0)
+    assert_close(gradients(1), gradients(1), atol=0, rtol=0)
+    assert (gradients(1)[1] - exact[1]).abs() > 0.05
+
+
+@DEVICES
+@pytest.mark.parametrize("method", ["parameter-shift", "spsa", "finite-diff"])
+@pytest.mark.parametrize("trainable", [False, True])
+def test_the_count_is_what_a_machine_would_be_sent(device, method, trainable):
+    rows, totals = sparse_rows(3, 2).detach().requires_grad_(trainable), []
+    for name in (device, "default.qubit"):
+        layer = BlochNLayer(2, qdevice=name, shots=7, diff_method=method).double()
+        with qml.Tracker(layer.qdevice) as tracker:
+            cost = layer.cost(rows)
+            layer(rows).sum().backward()
+        totals += [cost[:2], (tracker.totals["executions"], tracker.totals["shots"])]
+    assert len(set(totals)) == 1
+
+
+@DEVICES
+def test_a_layer_with_shots_and_a_shot_vector(device):
+    layer, rows = BlochNLayer(2, qdevice=device, shots=[50_000, 60_000]).double(), sparse_rows(3, 2)
+    expected = torch.stack([stock_outputs(layer, rows)] * 2)
+    assert_same_with_gradients(layer(rows), expected, [rows, layer.weights], atol=0.1)
+    assert layer.route == "broadcast"
+
+
+def test_tapes_that_pennylane_shifts_run_together():
+    def circuit(w):
+        qml.AngleEmbedding(np.arange(6.0).reshape(3, 2), [0, 1])
+        qml.StronglyEntanglingLayers(w, [0, 1])
+        return qml.probs([1])
+
+    w = qml.numpy.arange(6.0).reshape(1, 2, 3)
+    qnode = qml.QNode(circuit, qml.device("blochn.qubit"))
+    expected = qml.jacobian(qml.QNode(circuit, qml.device("default.qubit")))(w)
+    assert_allclose(qml.gradients.param_shift(qnode)(w), expected, atol=1e-12)

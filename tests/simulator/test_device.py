@@ -1,0 +1,291 @@
+"""``blochn.qubit`` against default.qubit, with only the name changed."""
+
+import copy
+import io
+import pickle
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from pennylane.devices.tests import get_device_tests
+from torch.testing import assert_close
+
+import blochn_pl as bn
+from blochn_pl.nn import BlochNLayer, TorchLayer, batched
+from blochn_pl.simulator import BlochNQubit
+from tests import oracles
+from tests.devices.stand_ins import GpuRulesOnCpu
+from tests.nn.reference import assert_same_with_gradients, sparse_rows, stock_outputs
+from tests.simulator import circuits
+
+ROWS = np.random.default_rng(0).uniform(0.1, 1, (3, 4))
+WEIGHTS = np.random.default_rng(1).normal(size=(1, 2, 3))
+
+
+def model(inputs, weights):
+    qml.AmplitudeEmbedding(inputs, ["b", "a"], normalize=True)
+    qml.StronglyEntanglingLayers(weights, ["a", "b"])
+    return qml.expval(qml.Z("a") @ qml.X("b")), qml.probs()
+
+
+def _both(function, **options):
+    return [
+        qml.QNode(function, qml.device(n), **options) for n in ("blochn.qubit", "default.qubit")
+    ]
+
+
+def _loss(qnode):
+    def loss(inputs, weights):
+        mean, probabilities = qnode(inputs, weights)
+        return (mean**2).sum() + probabilities[..., 1].sum()
+
+    return loss
+
+
+CONVERSIONS = {
+    "numpy": np.array,
+    "autograd": qml.numpy.array,
+    "torch": torch.tensor,
+    "single": lambda values: torch.tensor(values).float(),
+    "jax": jax.numpy.array,
+}
+
+
+@pytest.mark.parametrize("framework", CONVERSIONS)
+@pytest.mark.parametrize("rows", [ROWS, ROWS[0]], ids=["batch", "row"])
+def test_types_shapes_and_numbers(framework, rows):
+    arguments = list(map(CONVERSIONS[framework], (rows, WEIGHTS)))
+    for ours, stock in zip(*(qnode(*arguments) for qnode in _both(model)), strict=True):
+        assert (type(ours), ours.dtype, ours.shape) == (type(stock), stock.dtype, stock.shape)
+        assert_allclose(ours, stock, atol=1e-6)
+
+
+GRADIENTS = {
+    "torch": lambda f: torch.autograd.functional.jacobian(
+        f, (torch.tensor(ROWS), torch.tensor(WEIGHTS))
+    ),
+    "autograd": lambda f: qml.grad(f)(qml.numpy.array(ROWS), qml.numpy.array(WEIGHTS)),
+    "jax": lambda f: jax.grad(f, (0, 1))(jax.numpy.array(ROWS), jax.numpy.array(WEIGHTS)),
+}
+
+
+@pytest.mark.parametrize(
+    ("framework", "method"),
+    [
+        *((each, "best") for each in GRADIENTS),
+        ("jax", "adjoint"),
+        *(
+            (f, m)
+            for f in ("torch", "autograd")
+            for m in ("backprop", "adjoint", "parameter-shift", "finite-diff")
+        ),
+    ],
+)
+def test_gradients(framework, method):
+    ours = qml.QNode(model, qml.device("blochn.qubit"), diff_method=method)
+    expected = GRADIENTS["torch"](_loss(_both(model)[1]))
+    for gradient, right in zip(GRADIENTS[framework](_loss(ours)), expected, strict=True):
+        assert_allclose(gradient, right, atol=1e-5)
+
+
+def test_jit_and_vmap():
+    ours, stock = _both(model)
+    results = jax.jit(jax.vmap(ours, (0, None)))(jax.numpy.array(ROWS), jax.numpy.array(WEIGHTS))
+    for result, expected in zip(results, stock(ROWS, WEIGHTS), strict=True):
+        assert_allclose(result, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", [name for name in circuits.ALL if name != "trainable_matrices"])
+def test_other_circuits_under_autograd(name):
+    rng, qnode = np.random.default_rng(0), qml.QNode(circuits.ALL[name], qml.device("blochn.qubit"))
+    inputs, weights = rng.uniform(0.2, 1, (2, 8)), rng.normal(size=15)
+
+    def loss(inputs, weights):
+        return sum(qml.math.real((1 + 2j) * each).sum() ** 2 for each in qnode(inputs, weights))
+
+    expected = torch.autograd.functional.jacobian(
+        loss, (torch.tensor(inputs), torch.tensor(weights))
+    )
+    gradients = qml.grad(loss)(qml.numpy.array(inputs), qml.numpy.array(weights))
+    for gradient, right in zip(gradients, expected, strict=True):
+        assert_allclose(gradient, right, atol=1e-8)
+
+
+def test_higher_derivatives_under_autograd():
+    @qml.qnode(qml.device("blochn.qubit"))
+    def cosine(x):
+        qml.RX(x, 0)
+        return qml.expval(qml.Z(0))
+
+    x = qml.numpy.array(0.4)
+    assert qml.grad(qml.grad(qml.grad(cosine)))(x) == pytest.approx(np.sin(0.4))
+    scaled_slope = lambda scale: qml.grad(lambda y: scale * cosine(y))(x)  # noqa: E731
+    assert qml.grad(scaled_slope)(qml.numpy.array(2.0)) == pytest.approx(-np.sin(0.4))
+
+
+@pytest.mark.parametrize("template", [qml.AmplitudeEmbedding, bn.BlochNAmplitudeEmbedding])
+@pytest.mark.parametrize("method", ["best", "adjoint", "parameter-shift"])
+def test_gradients_at_zeros(template, method):
+    row, other = np.array([0, 0, 0.7, 0.2]), oracles.unit(np.array([0.2, 0.5, -0.4, 0.7]))
+
+    @qml.qnode(qml.device("blochn.qubit"), diff_method=method)
+    def overlap(x):
+        template(x, [0, 1], normalize=True)
+        qml.adjoint(template(other, [0, 1]))
+        return qml.expval(qml.Projector([0, 0], [0, 1]))
+
+    expected = oracles.finite_differences(lambda x: oracles.fidelity(x, other), row)
+    assert_allclose(qml.grad(overlap)(qml.numpy.array(row)), expected, atol=1e-7)
+    assert_allclose(
+        torch.autograd.functional.jacobian(overlap, torch.tensor(row)), expected, atol=1e-7
+    )
+
+
+def _listed(inputs, weights):
+    return list(model(inputs, weights))
+
+
+def test_it_stands_in_every_layer():
+    layers = [
+        kind(qnode, {"weights": WEIGHTS.shape}, {"weights": torch.tensor(WEIGHTS)})
+        for kind, qnode in zip(
+            [TorchLayer, qml.qnn.TorchLayer, qml.qnn.TorchLayer],
+            [_both(_listed)[0], *_both(_listed)],
+            strict=True,
+        )
+    ]
+    rows = torch.tensor(ROWS, requires_grad=True)
+    for layer in layers[:2]:
+        assert_same_with_gradients(layer(rows), layers[2](rows), [rows])
+    for options in (
+        {"qdevice": "blochn.qubit"},
+        {"qdevice": "reference.qubit", "gradient_device": "blochn.qubit"},
+    ):
+        layer = BlochNLayer(2, **options).double()
+        assert_same_with_gradients(layer(rows), stock_outputs(layer, rows), [rows, layer.weights])
+
+
+def test_copies_continue_the_same_shots():
+    device = qml.device("blochn.qubit", wires=["a", "b"], seed=1)
+    run = lambda device: qml.QNode(model, device, shots=50)(ROWS, WEIGHTS)  # noqa: E731
+    run(device)
+    file = io.BytesIO()
+    torch.save(BlochNLayer(2, qdevice=device), file)
+    saved = torch.load(io.BytesIO(file.getvalue()), weights_only=False).qdevice
+    twins, expected = (
+        (copy.deepcopy(device), pickle.loads(pickle.dumps(device)), saved),
+        run(device),
+    )
+    for twin in twins:
+        assert isinstance(twin, BlochNQubit)
+        np.testing.assert_equal(run(twin), expected)
+
+
+@pytest.mark.parametrize("shots", [None, 10])
+def test_the_tracker_and_the_tools_tell_the_same(shots):
+    told = []
+    for qnode in _both(model, shots=shots):
+        with qml.Tracker(qnode.device) as tracker:
+            qnode(ROWS, WEIGHTS)
+        totals = {key: value for key, value in tracker.totals.items() if key != "results"}
+        gates = qml.specs(qnode)(ROWS, WEIGHTS)["resources"]
+        told.append(
+            (totals, tracker.latest["resources"].gate_types, gates, qml.draw(qnode)(ROWS, WEIGHTS))
+        )
+    assert told[0] == told[1]
+
+
+def test_snapshots():
+    def circuit():
+        qml.H(0)
+        qml.Snapshot("middle")
+        qml.CNOT([0, 1])
+        return qml.probs()
+
+    np.testing.assert_equal(*(qml.snapshots(qnode)() for qnode in _both(circuit)))
+
+
+@pytest.mark.parametrize("wrap", [lambda qnode: qnode, batched])
+def test_what_it_cannot_run_goes_to_default_qubit_with_one_warning(wrap):
+    def circuit(x):
+        with qml.allocate(1, restored=True) as (spare,):
+            qml.X(spare)
+            qml.CRX(x, [spare, 0])
+            qml.X(spare)
+        return qml.expval(qml.Z(0))
+
+    run, x = (
+        wrap(_both(circuit)[0]),
+        torch.tensor([0.3, 0.5], dtype=torch.float64, requires_grad=True),
+    )
+    with pytest.warns(UserWarning, match="to default.qubit, which is slower: Allocate") as caught:
+        results = [run(x) for _ in range(2)]
+    assert len(caught) == 1
+    assert_same_with_gradients(results[1], x.cos(), [x])
+
+
+def test_the_backends_kernels_run_it():
+    backend, rows = GpuRulesOnCpu(), sparse_rows(3, 3)
+    layer = BlochNLayer(3, qdevice=qml.device("blochn.qubit", backend=backend)).double()
+    with qml.Tracker(backend) as tracker:
+        assert_same_with_gradients(layer(rows), stock_outputs(layer, rows), [rows, layer.weights])
+    assert tracker.totals["derivatives"] > 0
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"backend": "default.qubit"}, "backend must be one of"),
+        ({"readout_prob": 2}, "from 0 to 1"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        qml.device("blochn.qubit", **options)
+
+
+def test_threads_share_one_device():
+    qnode = _both(model)[0]
+
+    def step(scale):
+        return GRADIENTS["torch"](lambda x, w: _loss(qnode)(x + scale, w))
+
+    with ThreadPoolExecutor(2) as pool:
+        assert_close(
+            list(pool.map(step, range(40))), list(map(step, range(40))), atol=1e-12, rtol=0
+        )
+
+
+def test_a_quick_part_of_pennylanes_own_suite(tmp_path):
+    """``make test-suite`` runs all of it, with shots too."""
+    files = [
+        Path(get_device_tests()) / f"test_{name}.py"
+        for name in (
+            "gates",
+            "measurements",
+            "return_system",
+            "tracker",
+            "wires",
+            "gradients_torch",
+        )
+    ]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        *files,
+        "--device=blochn.qubit",
+        "--shots=None",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+    ]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
+    assert run.returncode == 0, run.stdout[-3000:]

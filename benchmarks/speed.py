@@ -1,14 +1,12 @@
 """Time a training step and ``encode`` beside their peers, all on the same cores."""
 
-import argparse
-import os
 import statistics
 import time
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from cliffs import CLIFFS, POSTSELECTIONS
+from comparison import compare, main, print_row
 from qnodes import MODELS
 from steps import (
     Step,
@@ -19,28 +17,12 @@ from steps import (
     qnode_step,
     tensorcircuit_step,
 )
-from threadpoolctl import threadpool_limits
 from timing import in_words, peak_megabytes, seconds
 
 import blochn_pl as bn
 
 BATCH = 64
 STOCK = "`AmplitudeEmbedding`, default.qubit backprop"
-
-
-def print_row(what: str, peer: str, ours: float, theirs: float) -> None:
-    ratio = f"{theirs / ours:.1f}× faster" if ours < theirs else f"{ours / theirs:.2f}× slower"
-    print(f"| {what} | {peer} | {in_words(ours)} | {in_words(theirs)} | {ratio} |", flush=True)
-
-
-def compare(what: str, peer: str, ours: Step, *variants: Step, atol: float = 1e-8) -> float:
-    """Check that all give the same result, then hold ours against the fastest variant."""
-    for variant in variants:
-        for mine, theirs in zip(ours(), variant(), strict=True):
-            np.testing.assert_allclose(mine, theirs, rtol=1e-7, atol=atol)
-    mine, *others = seconds(ours, *variants)
-    print_row(what, peer, mine, min(others))
-    return min(others) / mine
 
 
 def stock(n_wires: int, batch: int = BATCH, **options: Callable) -> list[Step]:
@@ -138,28 +120,6 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part
-        for part in (
-            models,
-            cliffs,
-            training,
-            hard_cases,
-            encoding,
-            deepquantum,
-            tensorcircuit,
-            growth,
-        )
-    }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--threads", type=int, default=1, help="cores for every contender")
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    if hasattr(os, "sched_setaffinity"):  # JAX has no setting for its threads
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: options.threads])
-    os.environ["OMP_NUM_THREADS"] = str(options.threads)
-    threadpool_limits(options.threads)
-    torch.set_num_threads(options.threads)
-    print("| what | peer | ours | peer's | ratio |\n|---|---|---|---|---|")
-    for name in options.only:
-        parts[name]()
+    main(
+        __doc__, models, cliffs, training, hard_cases, encoding, deepquantum, tensorcircuit, growth
+    )

@@ -1,0 +1,227 @@
+"""Time ``blochn.qubit`` beside PennyLane's own simulators: ideal, with noise, and with shots."""
+
+import statistics
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+import torch
+from comparison import compare, main, print_row
+from qnodes import MODELS, Model, entangling_layers
+from steps import Step
+from timing import in_words, peak_megabytes, seconds
+
+import blochn_pl as bn
+from blochn_pl.nn import TorchLayer
+
+BATCH, SHOTS = 32, 1000
+OURS = "blochn.qubit"
+
+
+def layer_on(device: str, model: Model, kind: type = qml.qnn.TorchLayer, **options: Any) -> Any:
+    torch.manual_seed(0)
+    qnode = qml.QNode(model.circuit, qml.device(device, wires=model.n_wires), **options)
+    return kind(qnode, model.weight_shapes).double()
+
+
+def rows_for(model: Model, batch: int) -> torch.Tensor:
+    return torch.tensor(np.random.default_rng(0).uniform(0.1, 1, (batch, model.n_features)))
+
+
+def step_of(layer: Any, x: torch.Tensor) -> Step:
+    def step() -> list[Any]:
+        loss = layer(x).square().sum()
+        return [
+            loss.detach(),
+            *torch.autograd.grad(loss, [*layer.parameters(), *[x] * x.requires_grad]),
+        ]
+
+    return step
+
+
+def both(
+    model: Model, peer: str, make: Callable[[Any, torch.Tensor], Step] = step_of
+) -> list[Step]:
+    x = rows_for(model, BATCH).requires_grad_()
+    return [make(layer_on(name, model, diff_method="backprop"), x) for name in (OURS, peer)]
+
+
+def _print_mean(ratios: list[float]) -> None:
+    print(f"| geometric mean | | | | {statistics.geometric_mean(ratios):.1f}× faster |")
+
+
+def models() -> None:
+    """The seven models, in stock's ``TorchLayer``."""
+    _print_mean(
+        [
+            compare(name, "default.qubit", *both(model, "default.qubit"), atol=1e-6)
+            for name, model in MODELS.items()
+        ]
+    )
+
+
+def sphere_step(device: str, n_wires: int, framework: str) -> Step:
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(BATCH, 2**n_wires - 1)), rng.normal(size=(3, n_wires, 3))
+
+    @qml.qnode(qml.device(device), diff_method="backprop")
+    def circuit(theta: Any, weights: Any) -> Any:
+        bn.BlochNEmbedding(theta, wires=range(n_wires))
+        qml.StronglyEntanglingLayers(weights, range(n_wires))
+        return [qml.expval(qml.Z(wire)) for wire in range(n_wires)]
+
+    def loss(theta: Any, weights: Any) -> Any:
+        return (qml.math.stack(circuit(theta, weights)) ** 2).sum()
+
+    if framework == "autograd":
+        return lambda: list(qml.grad(loss)(*map(qml.numpy.array, values)))
+    tensors = [torch.tensor(each, requires_grad=True) for each in values]
+    return lambda: list(torch.autograd.grad(loss(*tensors), tensors))
+
+
+def spheres() -> None:
+    for framework in ("torch", "autograd"):
+        for n in (6, 10):
+            steps = (sphere_step(name, n, framework) for name in (OURS, "default.qubit"))
+            compare(
+                f"`BlochNEmbedding` in a bare QNode, {n} wires, {framework}",
+                "default.qubit",
+                *steps,
+            )
+
+
+def angle_model(n_wires: int) -> Model:
+    def circuit(inputs: torch.Tensor, weights: torch.Tensor) -> Any:
+        qml.AngleEmbedding(inputs, range(n_wires), rotation="Y")
+        qml.StronglyEntanglingLayers(weights, range(n_wires))
+        return qml.expval(qml.Z(0))
+
+    return Model(circuit, {"weights": (3, n_wires, 3)}, n_wires, n_wires)
+
+
+def _slope(values: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+    return torch.autograd.grad(values.sum(), x, create_graph=True)[0]
+
+
+def pinn_step(layer: Any, x: torch.Tensor) -> Step:
+    """Fit u'' + u = 0 along the first feature."""
+
+    def step() -> list[Any]:
+        u = layer(x)
+        loss = (_slope(_slope(u, x)[:, 0], x)[:, 0] + u).square().sum()
+        return [loss.detach(), *torch.autograd.grad(loss, list(layer.parameters()))]
+
+    return step
+
+
+def penalty_step(layer: Any, x: torch.Tensor) -> Step:
+    def step() -> list[Any]:
+        loss = (_slope(layer(x), x).norm(dim=-1) - 1).square().sum()
+        return [loss.detach(), *torch.autograd.grad(loss, list(layer.parameters()))]
+
+    return step
+
+
+def higher_derivatives() -> None:
+    for name, make in (("a PINN's step", pinn_step), ("a gradient penalty", penalty_step)):
+        for n in (6, 8):
+            compare(
+                f"{name}, {n} wires",
+                "default.qubit",
+                *both(angle_model(n), "default.qubit", make),
+                atol=1e-6,
+            )
+
+
+def noisy_model(n_wires: int, reuploads: bool = False) -> Model:
+    wires = range(n_wires)
+
+    def circuit(inputs: torch.Tensor, weights: torch.Tensor) -> Any:
+        if not reuploads:
+            qml.AmplitudeEmbedding(inputs, wires, normalize=True)
+        for layer in weights:
+            if reuploads:
+                qml.AngleEmbedding(inputs, wires, rotation="Y")
+            qml.StronglyEntanglingLayers(layer, wires)
+            for wire in wires:
+                qml.DepolarizingChannel(0.01, wire)
+        return [qml.expval(qml.Z(wire)) for wire in wires]
+
+    return Model(
+        circuit, {"weights": (3, 1, n_wires, 3)}, n_wires if reuploads else 2**n_wires, n_wires
+    )
+
+
+def noise() -> None:
+    peer = "default.mixed"
+    _print_mean(
+        [
+            compare(f"three noisy layers, {n} wires", peer, *both(noisy_model(n), peer), atol=1e-5)
+            for n in (4, 6, 8)
+        ]
+    )
+    compare("noisy re-uploading, 4 wires", peer, *both(noisy_model(4, True), peer), atol=1e-5)
+
+
+def shots_step(
+    device: str, method: str | None, batch: int = BATCH, shots: int | None = SHOTS
+) -> Step:
+    """Evaluate, or train the weights. Lightning is in our layer, and the others in stock's."""
+    model = Model(entangling_layers, {"weights": (3, 6, 3)}, 64, 6)
+    kind = TorchLayer if device == "lightning.qubit" else qml.qnn.TorchLayer
+    options = {"h": 0.1, "sampler_rng": 0} if method == "spsa" else {}
+    layer = layer_on(device, model, kind, shots=shots, diff_method=method, gradient_kwargs=options)
+    x = rows_for(model, batch)
+    return step_of(layer, x) if method else torch.no_grad()(lambda: [layer(x)])
+
+
+def shots() -> None:
+    for name, method, tolerance in (
+        ("evaluation", None, 0.2),
+        ("parameter-shift", "parameter-shift", 0.3),
+        ("SPSA", "spsa", 2),
+    ):
+        steps = [
+            shots_step(device, method) for device in (OURS, "lightning.qubit", "default.qubit")
+        ]
+        exact = shots_step("default.qubit", method, shots=None)()
+        for step in steps:
+            torch.testing.assert_close(step()[-1], exact[-1], atol=tolerance, rtol=0)
+        on_ours, on_lightning, stock = seconds(*steps)
+        print_row(f"1,000 shots, {name}", "default.qubit", on_ours, stock)
+        print_row("the same in our layer, on Lightning", "default.qubit", on_lightning, stock)
+
+
+def noisy_step(n_wires: int, batch: int) -> Step:
+    model = noisy_model(n_wires)
+    return step_of(layer_on(OURS, model), rows_for(model, batch).requires_grad_())
+
+
+def reuploading_step(n_wires: int, batch: int) -> Step:
+    model = noisy_model(n_wires, reuploads=True)
+    return step_of(layer_on(OURS, model), rows_for(model, batch).requires_grad_())
+
+
+def shifted_step(_: int, batch: int) -> Step:
+    return shots_step(OURS, "parameter-shift", batch)
+
+
+def growth() -> None:
+    print("\n| step | batch 32 | batch 320 |\n|---|---|---|")
+    cases = [
+        *((f"three noisy layers, {n} wires", noisy_step, n) for n in (6, 8)),
+        *((f"noisy re-uploading, {n} wires", reuploading_step, n) for n in (4, 8)),
+        ("1,000 shots, parameter-shift", shifted_step, 6),
+    ]
+    for name, make, n in cases:
+        cells = (
+            f"{in_words(*seconds(make(n, batch), budget=1))}, "
+            f"{peak_megabytes(make, n, batch):.0f} MB"
+            for batch in (BATCH, 10 * BATCH)
+        )
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(__doc__, models, spheres, higher_derivatives, noise, shots, growth)

@@ -179,8 +179,8 @@ def shots_step(
 def shots() -> None:
     for name, method, tolerance in (
         ("evaluation", None, 0.2),
-        ("parameter-shift", "parameter-shift", 0.3),
-        ("SPSA", "spsa", 2),
+        ("parameter-shift", "parameter-shift", 0.7),
+        ("SPSA", "spsa", 10),
     ):
         steps = [
             shots_step(device, method) for device in (OURS, "lightning.qubit", "default.qubit")

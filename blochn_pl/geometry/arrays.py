@@ -105,6 +105,8 @@ def constant(values: Any, like: Tensor, dtype: str | None = None) -> Tensor:
     owner = framework(like)
     if owner == "autograd":
         return qml.numpy.array(array, requires_grad=False)
+    if owner == "torch":  # qml.math takes several times as long, here and in join
+        return sys.modules["torch"].as_tensor(array, device=like.device)
     return array if owner == "numpy" else qml.math.convert_like(array, like)
 
 
@@ -126,6 +128,8 @@ def filled(like: Tensor, length: int, value: complex = 0.0) -> Tensor:
 
 def join(parts: list[Tensor]) -> Tensor:
     """Concatenate along the last axis."""
+    if all(type(each).__module__ == "torch" for each in parts):
+        return sys.modules["torch"].cat(parts, dim=-1)
     return qml.math.concatenate(parts, axis=-1)
 
 

@@ -5,6 +5,7 @@ has wire 0 as its highest bit, and :func:`reverse_bits` goes between the two.
 """
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -38,7 +39,7 @@ def butterfly(table: Tensor, kernel: Kernel, period: float | None = None) -> Ten
     """Apply a 2x2 ``kernel`` to each bit of the last axis, modulo ``period`` if given."""
     shape, done, bits = table.shape, 0, n_bits(table.shape[-1])
     is_numpy = type(table) is np.ndarray
-    matmul = np.matmul if is_numpy else qml.math.matmul
+    matmul = operator.matmul if is_numpy or framework(table) == "torch" else qml.math.matmul
     # Where float32 is all there is, short passes keep the sums small between wraps.
     per_pass = 1 if period and dtype_name(table) == "float32" else _BITS_PER_PASS
     while done < bits:

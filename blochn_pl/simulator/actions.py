@@ -19,6 +19,11 @@ def as_complex(value: Any) -> torch.Tensor:
     return tensor.cpu().to(torch.complex128)
 
 
+def as_real(value: Any) -> torch.Tensor:
+    tensor = value if isinstance(value, torch.Tensor) else torch.tensor(np.asarray(value))
+    return tensor.cpu().double()
+
+
 def with_last(states: torch.Tensor, positions: Sequence[int]) -> tuple[torch.Tensor, list[int]]:
     """Return the states as ``(rows, others, 2**k)``, and the order of the axes that gives that."""
     n_wires = n_bits(states.shape[-1])

@@ -14,9 +14,11 @@ from .kernels.layers import MOST_WIRES, Layers
 from .kernels.phases import Phases
 from .kernels.registers import Kernels
 from .lowering.circuit import Circuit
+from .lowering.start import starting_states
 from .schedule import HostStage, Mode, Stage, schedule
 
 _MOST_LAYERED_AMPLITUDES = 2**19  # of the states and matrices of all layers together
+_MOST_PRODUCTS_PER_LAYER = 2**16
 
 
 def angles_of(circuit: Circuit) -> tuple[torch.Tensor, torch.Tensor]:
@@ -27,17 +29,22 @@ def angles_of(circuit: Circuit) -> tuple[torch.Tensor, torch.Tensor]:
     return both
 
 
-def _stages(circuit: Circuit, wires: tuple[Any, ...], kernels: Kernels) -> list[Stage]:
-    steps, length = tuple(circuit.steps), 2 ** len(wires)
-    rows = 1 if circuit.batch_size is None else circuit.batch_size
+def _pays(layers: Layers, rows: int, is_one_of_many: bool) -> bool:
+    """Tell whether the layers fit in memory, and cost less than the calls that they save."""
+    length = 2**layers.n_wires
+    rows = rows if layers.has_row_angles else min(rows, length)
+    saves_more = is_one_of_many or layers.n_row_layers > 1
+    is_quick = saves_more or rows * length**2 <= _MOST_PRODUCTS_PER_LAYER
+    return is_quick and len(layers) * length * (length + rows) <= _MOST_LAYERED_AMPLITUDES
+
+
+def _stages(
+    circuit: Circuit, wires: tuple[Any, ...], kernels: Kernels, is_one_of_many: bool = False
+) -> list[Stage]:
+    steps, rows = tuple(circuit.steps), 1 if circuit.batch_size is None else circuit.batch_size
     if len(wires) <= MOST_WIRES and kernels.is_open and rows:
         stages = schedule(steps, wires, Mode.MATRICES)
-        needed = sum(
-            len(stage) * length * (length + (rows if stage.has_row_angles else min(rows, length)))
-            for stage in stages
-            if isinstance(stage, Layers)
-        )
-        if needed <= _MOST_LAYERED_AMPLITUDES:
+        if all(_pays(each, rows, is_one_of_many) for each in stages if isinstance(each, Layers)):
             return stages
     return schedule(steps, wires, Mode.GPU if kernels.on_gpu else Mode.CPU)
 
@@ -57,7 +64,11 @@ def pure_states(
     angles: tuple[torch.Tensor, torch.Tensor],
 ) -> tuple[torch.Tensor, str]:
     """Return complex states of shape ``(rows or 1, 2**n)``, and ``"basis"`` or ``"stacked"``."""
-    states, route, (shared, per_row) = circuit.start(len(wires)), "stacked", angles
+    states, route, (shared, per_row) = (
+        starting_states(circuit.embeddings, len(wires)),
+        "stacked",
+        angles,
+    )
     for stage in _stages(circuit, wires, kernels):
         if isinstance(stage, HostStage):
             states = act_on(states, stage.positions, circuit.actions[stage.action])
@@ -83,7 +94,7 @@ def states_together(
 ) -> torch.Tensor:
     """Return the rows of all the circuits, which differ in their values alone, with no gradient."""
     first, angles = circuits[0], list(map(angles_of, circuits))
-    stages, shape = _stages(first, wires, kernels), (first.batch_size or 1, 2 ** len(wires))
+    stages, shape = _stages(first, wires, kernels, True), (first.batch_size or 1, 2 ** len(wires))
     if len(stages) != 1 or not isinstance(stages[0], Layers):
         pairs = zip(circuits, angles, strict=True)
         return torch.cat(
@@ -93,7 +104,10 @@ def states_together(
         list(map(id, each.embeddings)) == list(map(id, first.embeddings)) for each in circuits
     )
     starts = np.stack(
-        [to_numpy(each.start(len(wires))) for each in ([first] if has_one_start else circuits)]
+        [
+            to_numpy(starting_states(each.embeddings, len(wires)))
+            for each in ([first] if has_one_start else circuits)
+        ]
     )
     shared, per_row = (to_numpy(torch.stack(each)) for each in zip(*angles, strict=True))
     finals = stages[0].evolve(starts, stages[0].factors(shared, per_row))

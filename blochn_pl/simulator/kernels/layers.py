@@ -76,7 +76,8 @@ class Layers:
                 if gates := [gate for gate in items if gate.per_row == per_row]:
                     source[len(self)] = gates
                     self._fixed.append([])
-        self.has_row_angles = bool(self._sources[1])
+        self.n_row_layers = len(self._sources[1])
+        self.has_row_angles = self.n_row_layers > 0
 
     def __len__(self) -> int:
         return len(self._fixed) - 1

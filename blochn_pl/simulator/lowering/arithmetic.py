@@ -4,7 +4,7 @@ PennyLane's own answers can lose an imaginary part, a batch or a gradient under 
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +17,7 @@ from pennylane.tape import QuantumScript
 
 from ...geometry.arrays import is_variable, to_numpy
 from ..actions import act_on, as_complex, multiplying_by
+from .gates import PLAIN_GATES
 
 Term: TypeAlias = tuple[Any, PauliWord]  # the coefficient may be a tensor, and may have rows
 
@@ -27,16 +28,17 @@ def operators_in(operator: Operator) -> list[Operator]:
         return [operator.base]
     if isinstance(operator, qml.ops.CompositeOp):
         return list(operator.operands)
-    options = operator.hyperparameters.values()
+    if not (options := operator.hyperparameters.values()):
+        return []
     groups = (each if isinstance(each, (list, tuple)) else [each] for each in options)
     return [each for group in groups if group and isinstance(group[0], Operator) for each in group]
 
 
-def values_of(operator: Operator) -> Iterator[Any]:
-    """Yield every parameter, some of them twice. The data of ``qml.evolve`` omits its base's."""
-    yield from operator.data
-    for inner in operators_in(operator):
-        yield from values_of(inner)
+def values_of(operator: Operator) -> Sequence[Any]:
+    """Return every parameter, some of them twice. The data of ``qml.evolve`` omits its base's."""
+    if type(operator) in PLAIN_GATES:
+        return operator.data
+    return [*operator.data, *(x for inner in operators_in(operator) for x in values_of(inner))]
 
 
 def tensors_of(tape: QuantumScript) -> list[torch.Tensor]:

@@ -13,14 +13,13 @@ import torch
 from pennylane.operation import Channel, Operator
 
 from ...geometry.arrays import is_variable, to_numpy
-from ...geometry.decoding import decode
 from ...templates.blocks import SphereBlock
 from ...templates.embedding import BlochNEmbedding
-from ..actions import Action, as_complex, controlled, multiplying_by, postselecting
+from ..actions import Action, as_complex, as_real, controlled, multiplying_by, postselecting
 from ..limits import NotStackableError
 from .arithmetic import coefficient_rows, holds_tensors, matrix_of, whole_exponent
 from .decomposition import NO_EFFECT, check_keeps_gradient, is_compound, parts_of
-from .embeddings import amplitudes_of, is_amplitude_embedding, placed
+from .embeddings import is_amplitude_embedding, placed
 from .gates import MOST_MATRIX_WIRES, Controls, Layout, controls_of, known_layout, matrix_layout
 
 # Their decompositions are numerical, and have no gradient or a singular one.
@@ -82,7 +81,7 @@ class Circuit:
             self._add_embedding(operation, controls, inverse)
         elif isinstance(operation, SphereBlock):
             self._note_batch(operation.batch_size)
-            block = qml.ops.functions.bind_new_parameters(operation, [_real(operation.data[0])])
+            block = qml.ops.functions.bind_new_parameters(operation, [as_real(operation.data[0])])
             act = functools.partial(block.act, inverse=inverse)
             self._add_action(act, operation.wires.labels[::-1], controls)  # in mask order
         elif isinstance(operation, Channel):
@@ -157,13 +156,15 @@ class Circuit:
         kept: Any
         for value, shape in zip(operation.data, layout.shapes, strict=True):
             is_tensor = isinstance(value, torch.Tensor)
-            if (value.ndim if is_tensor else np.ndim(value)) > len(shape):
+            if isinstance(value, float):
+                pool, kept = Pool.CONSTANTS, [value]
+            elif (value.ndim if is_tensor else np.ndim(value)) > len(shape):
                 self._note_batch(len(value))
-                pool, kept = Pool.PER_ROW, _real(value).reshape(len(value), math.prod(shape))
+                pool, kept = Pool.PER_ROW, as_real(value).reshape(len(value), math.prod(shape))
             elif is_tensor:
                 pool, kept = Pool.ARRAYS if shape else Pool.SCALARS, value.cpu()
             else:
-                pool, kept = Pool.CONSTANTS, np.ravel(value).tolist() if shape else [value]
+                pool, kept = Pool.CONSTANTS, np.ravel(value).tolist()
             self._pools[pool].append(kept)
             step.append((pool, is_tensor and value.requires_grad))
         self.steps.append(tuple(step))
@@ -203,33 +204,9 @@ class Circuit:
         parts = [each.expand(self.batch_size, -1) for each in self._pools[Pool.PER_ROW]]
         return torch.cat(parts or [torch.zeros(0, 0)], dim=1)
 
-    def start(self, n_wires: int) -> torch.Tensor:
-        """Return the embedded states, of shape ``(rows or 1, 2**n_wires)``, their wires first."""
-        factors = [torch.atleast_2d(_state_of(embedding)) for embedding in self.embeddings]
-        states = factors[0] if factors else torch.ones(1, 1, dtype=torch.float64)
-        for factor in factors[1:]:
-            states = (states[:, :, None] * factor[:, None]).flatten(1)
-        spare = 2**n_wires // states.shape[1] - 1
-        return (
-            torch.nn.functional.pad(states[..., None], (0, spare)).flatten(1) if spare else states
-        )
-
 
 def _is_sparse(embedding: Operator) -> bool:
     return getattr(embedding, "is_sparse", False)
-
-
-def _real(value: Any) -> torch.Tensor:
-    tensor = value if isinstance(value, torch.Tensor) else torch.tensor(np.asarray(value))
-    return tensor.cpu().double()
-
-
-def _state_of(embedding: Operator) -> torch.Tensor:
-    if not isinstance(embedding, BlochNEmbedding):
-        return amplitudes_of(embedding)
-    theta, *phi = map(_real, embedding.data)
-    spheres = embedding.hyperparameters["spheres"]
-    return decode(theta, phi[0] if phi else None, spheres, n_wires=len(embedding.wires))
 
 
 def _is_best_as_matrix(operation: Operator) -> bool:

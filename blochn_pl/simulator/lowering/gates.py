@@ -29,7 +29,7 @@ _WITH_OPTIONS = {  # and the number of axes of each parameter
     qml.PauliRot: (0,),
     qml.QFT: (),
 }
-_WITHOUT_OPTIONS = (_ROTATIONS | _SELF_INVERSE) - {qml.PauliRot} | frozenset(
+PLAIN_GATES = (_ROTATIONS | _SELF_INVERSE) - {qml.PauliRot} | frozenset(
     {qml.S, qml.T, qml.SX, qml.Rot, qml.U2, qml.U3, qml.CRot, qml.ControlledPhaseShift}
     | {qml.CRX, qml.CRY, qml.CRZ, qml.CNOT, qml.CY, qml.CZ, qml.CH, qml.CSWAP, qml.Toffoli}
 )
@@ -107,13 +107,13 @@ def known_layout(operation: Operator, controls: Controls, inverse: bool) -> Layo
     kind = type(operation)
     options: tuple[Any, ...]
     shapes: tuple[tuple[int, ...], ...]
-    if kind in _WITHOUT_OPTIONS:
+    if kind in PLAIN_GATES:
         options, shapes = (), ((),) * len(operation.data)
     elif kind in _WITH_OPTIONS:
         options = tuple(operation.hyperparameters.values())
         pairs = zip(operation.data, _WITH_OPTIONS[kind], strict=True)
         shapes = tuple(tuple(np.shape(value))[np.ndim(value) - rank :] for value, rank in pairs)
-        if any(callable(each) and each not in _WITHOUT_OPTIONS for each in options):
+        if any(callable(each) and each not in PLAIN_GATES for each in options):
             return None
     else:
         return None

@@ -4,6 +4,7 @@ The torch modules are in ``blochn_pl.nn`` and the pictures in ``blochn_pl.plot``
 """
 
 from . import old_pickles  # noqa: F401  (lets released pickles load)
+from .circuits.fitted.shared import SharedCircuit
 from .circuits.kept.data_sets import compile_states
 from .circuits.kept.preparations import Preparations
 from .fitting.spheres.compression import compress
@@ -23,6 +24,7 @@ __all__ = [
     "BlochNAmplitudeEmbedding",
     "BlochNEmbedding",
     "Preparations",
+    "SharedCircuit",
     "amplitudes",
     "compile_states",
     "compress",

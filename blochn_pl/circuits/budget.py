@@ -1,7 +1,6 @@
 """What a user asks of a row's circuit, and the one place that chooses how to compile it."""
 
 import functools
-import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -9,8 +8,9 @@ import numpy as np
 
 from ..fitting.circuits.moves import Edges
 from ..geometry.arrays import dtype_name
-from ..geometry.checks import check_fidelity
+from ..geometry.checks import check_fidelity, check_max_cnots
 from .fitted.fitter import fit_state, fit_within
+from .fitted.shared import SharedCircuit
 from .kept.compiled import CompiledRow
 from .quick.compiler import Preparation, compile_state, compile_within
 from .wiring import edges_of
@@ -28,31 +28,42 @@ class Budget(NamedTuple):
     fidelity: float = 1.0
     max_cnots: int | None = None
     coupling_map: Edges | None = None
+    circuit: SharedCircuit | None = None
 
     @classmethod
     def checked(
-        cls, fidelity: Any, max_cnots: Any, coupling_map: Any, wires: Sequence[Any]
+        cls, fidelity: Any, max_cnots: Any, coupling_map: Any, circuit: Any, wires: Sequence[Any]
     ) -> Self:
-        if max_cnots is not None:
-            if isinstance(max_cnots, bool) or not hasattr(max_cnots, "__index__") or max_cnots < 0:
-                raise ValueError(f"max_cnots must be an integer of at least 0, got {max_cnots!r}")
-            max_cnots = operator.index(max_cnots)
+        max_cnots = None if max_cnots is None else check_max_cnots(max_cnots)
         edges = None if coupling_map is None else edges_of(coupling_map, wires)
-        return cls(check_fidelity(fidelity), max_cnots, edges)
+        budget = cls(check_fidelity(fidelity), max_cnots, edges)
+        if circuit is None:
+            return budget
+        if not isinstance(circuit, SharedCircuit):
+            raise ValueError(f"circuit must be a SharedCircuit, got {circuit!r}")
+        if budget:
+            raise ValueError(f"circuit has its own gates and wiring, so it excludes {budget}")
+        if circuit.n_wires != len(wires):
+            raise ValueError(f"circuit must have {len(wires)} wires, got one of {circuit.n_wires}")
+        return cls(circuit=circuit)
 
     @classmethod
     def of(cls, hyperparameters: Mapping[str, Any]) -> Self:
         return cls(*(hyperparameters[field] for field in cls._fields))
 
     def __bool__(self) -> bool:
-        return self != (1, None, None)
+        return self != Budget()
 
     def __str__(self) -> str:
+        if self.circuit is not None:
+            return "this circuit"
         asked = [f"fidelity={self.fidelity}"] * (self.fidelity < 1)
         asked += [f"max_cnots={self.max_cnots}"] * (self.max_cnots is not None)
         return " and ".join(asked + ["this coupling_map"] * (self.coupling_map is not None))
 
     def allows(self, row: CompiledRow) -> bool:
+        if self.circuit is not None:
+            return self.circuit._has_made(row)
         pairs = {(min(pair), max(pair)) for pair in row.cnot_wires}
         return (
             (self.fidelity == 1 or row.fidelity >= self.fidelity)
@@ -66,7 +77,7 @@ def _shortest(row: np.ndarray, fidelity: float, edges: Edges | None) -> Preparat
 
 
 def compile_row(row: np.ndarray, budget: Budget) -> CompiledRow:
-    fidelity, max_cnots, edges = budget
+    fidelity, max_cnots, edges, _ = budget
     if max_cnots is None:
         return CompiledRow.of(_shortest(row, fidelity, edges), row)
     closest = compile_within(row, max_cnots) if edges is None else fit_within(row, edges, max_cnots)
@@ -97,13 +108,27 @@ def remembered_row(row: np.ndarray, budget: Budget) -> CompiledRow:
     return _remembered(row.tobytes(), dtype_name(row), budget)
 
 
-def naming_row(
-    compile_one: Callable[[np.ndarray, Budget], CompiledRow],
-    index: int,
-    row: np.ndarray,
+def compile_each(
+    rows: Mapping[int, np.ndarray],
     budget: Budget,
-) -> CompiledRow:
-    try:
-        return compile_one(row, budget)
-    except OutOfReachError as error:
-        raise ValueError(f"For row {index}, {error}") from None
+    compile_one: Callable[[np.ndarray, Budget], CompiledRow],
+) -> tuple[dict[int, CompiledRow], dict[int, str]]:
+    """Return the rows that were compiled, and why the others were not, both by their indices."""
+    if budget.circuit is not None and rows:
+        return dict(zip(rows, budget.circuit._compile(np.array([*rows.values()])), strict=True)), {}
+    compiled, refusals = {}, {}
+    for index, row in rows.items():
+        try:
+            compiled[index] = compile_one(row, budget)
+        except OutOfReachError as error:
+            refusals[index] = str(error)
+    return compiled, refusals
+
+
+def out_of_reach(refusals: Mapping[int, str]) -> ValueError:
+    """Return an error that names every row that was refused."""
+    (first, *others) = sorted(refusals)
+    also = f". It is out of reach for {', '.join(f'row {index}' for index in others)} too." * bool(
+        others
+    )
+    return ValueError(f"For row {first}, {refusals[first]}{also}")

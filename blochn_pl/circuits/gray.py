@@ -39,11 +39,32 @@ def _sums(values: Tensor, parts: Iterable[tuple[Key, int, float]]) -> tuple[list
     return keys, join(totals)
 
 
-def _full_walk(name: str, angles: Tensor, controls: Sequence[int], target: int) -> Iterator[Gate]:
+def _walk(
+    name: str,
+    terms: list[tuple[int, Tensor]],
+    controls: Sequence[int],
+    target: int,
+    from_ground: bool,
+) -> Iterator[Gate]:
+    """Visit the terms, the first of which has mask 0.
+
+    A target in |0> is first turned to |+>, which CNOTs leave alone. So its walk can start at the
+    last term and go back, and needs no CNOTs to get there.
+    """
+    if not from_ground or len(terms) < 2:
+        return parity_walk(name, terms, controls, target)
+    (_, first), *middle, (start, last) = terms
+    backwards = [(start, last + math.pi / 2), *reversed(middle), (0, first - math.pi / 2)]
+    return parity_walk(name, backwards, controls, target, start)
+
+
+def _full_walk(
+    name: str, angles: Tensor, controls: Sequence[int], target: int, from_ground: bool = False
+) -> Iterator[Gate]:
     """Rotate by ``angles[m]`` wherever the controls in mask ``m`` are all 1, for every ``m``."""
     terms = columns(butterfly(angles, TO_PARITIES))
-    walk = ((mask, terms[mask]) for mask in gray_code(len(controls)).tolist())
-    return parity_walk(name, walk, controls, target)
+    walk = [(mask, terms[mask]) for mask in gray_code(len(controls)).tolist()]
+    return _walk(name, walk, controls, target, from_ground)
 
 
 def controlled_rotation(name: str, angle: Tensor, controls: Sphere, target: int) -> Iterator[Gate]:
@@ -63,7 +84,9 @@ def controlled_rotation(name: str, angle: Tensor, controls: Sphere, target: int)
             yield from controlled_rotation(other, flip, half, target)
 
 
-def _sparse_walk(name: str, angles: Tensor, spheres: Sequence[Sphere]) -> Iterator[Gate]:
+def _sparse_walk(
+    name: str, angles: Tensor, spheres: Sequence[Sphere], from_ground: bool
+) -> Iterator[Gate]:
     """Rotate one target by each sphere's angle, wherever that sphere's controls are all 1."""
     target = spheres[0][-1]
     controls = sorted({wire for sphere in spheres for wire in sphere[:-1]})
@@ -72,7 +95,7 @@ def _sparse_walk(name: str, angles: Tensor, spheres: Sequence[Sphere]) -> Iterat
     large = {index for index, own in enumerate(bits) if len(own) > _MOST_SHARED_CONTROLS}
     if 2 ** len(controls) <= len(spheres) + sum(len(bits[index]) ** 2 for index in large):
         table = scatter(angles, [mask_of(own) for own in bits], 2 ** len(controls))
-        yield from _full_walk(name, table, controls, target)
+        yield from _full_walk(name, table, controls, target, from_ground)
         return
     masks, terms = _sums(
         angles,
@@ -85,31 +108,39 @@ def _sparse_walk(name: str, angles: Tensor, spheres: Sequence[Sphere]) -> Iterat
         ),
     )
     walk = sorted(zip(masks, columns(terms), strict=True), key=lambda term: gray_rank(term[0]))
-    yield from parity_walk(name, walk, controls, target)
+    yield from _walk(name, walk, controls, target, from_ground)
     for index in sorted(large):
         yield from controlled_rotation(name, angles[..., index], spheres[index][:-1], target)
 
 
-def _by_target(name: str, angles: Tensor, spheres: Sequence[Sphere]) -> Iterator[Gate]:
+def _by_target(
+    name: str, angles: Tensor, spheres: Sequence[Sphere], from_ground: bool = False
+) -> Iterator[Gate]:
     indices = defaultdict(list)
     for index, sphere in enumerate(spheres):
         if sphere:
             indices[sphere[-1]].append(index)
     for _, own in sorted(indices.items()):
-        yield from _sparse_walk(name, gather(angles, np.array(own)), [spheres[i] for i in own])
+        yield from _sparse_walk(
+            name, gather(angles, np.array(own)), [spheres[i] for i in own], from_ground
+        )
 
 
-def gray_rotations(theta: Tensor, spheres: Spheres | None, n_wires: int) -> list[Gate]:
-    """Return the amplitude gates."""
+def gray_rotations(
+    theta: Tensor, spheres: Spheres | None, n_wires: int, from_ground: bool = False
+) -> list[Gate]:
+    """Return the amplitude gates or, ``from_ground``, fewer that make the same of |0...0>."""
     theta = widen(theta)
     if spheres is not None:
         factors = constant([1 if len(sphere) == 1 else 2 for sphere in spheres], theta)
-        return list(_by_target("RY", theta * factors, spheres))
+        return list(_by_target("RY", theta * factors, spheres, from_ground))
     check_objects(2 ** (n_wires + 1), "gates")
     gates: list[Gate] = []
     for target in range(n_wires):
         own = of_target(theta, target)
-        gates += _full_walk("RY", join([own[..., :1], 2 * own[..., 1:]]), range(target), target)
+        gates += _full_walk(
+            "RY", join([own[..., :1], 2 * own[..., 1:]]), range(target), target, from_ground
+        )
     return gates
 
 
@@ -140,10 +171,31 @@ def gray_phases(phases: Tensor, spheres: Spheres | None, n_wires: int) -> list[G
 
 
 @functools.lru_cache(maxsize=64)
-def gray_counts(is_phase: bool, spheres: Spheres | None, n_wires: int) -> dict[str, int]:
+def gray_counts(
+    is_phase: bool, spheres: Spheres | None, n_wires: int, from_ground: bool
+) -> dict[str, int]:
     """Count the gates of :func:`gray_phases` or :func:`gray_rotations` by name."""
     if spheres is None:
         rotations = {"RZ" if is_phase else "RY": 2**n_wires - 1}
-        return rotations | {"CNOT": 2**n_wires - 2, "GlobalPhase": int(is_phase)}
-    build = gray_phases if is_phase else gray_rotations
+        return rotations | {
+            "CNOT": 2**n_wires - 2 - from_ground * (n_wires - 1),
+            "GlobalPhase": int(is_phase),
+        }
+    build = gray_phases if is_phase else functools.partial(gray_rotations, from_ground=from_ground)
     return Counter(gate.name for gate in build(np.zeros(len(spheres) + is_phase), spheres, n_wires))
+
+
+@functools.lru_cache(maxsize=64)
+def skipped_controls(spheres: Spheres | None, n_wires: int) -> list[int]:
+    """Return, for each target, the mask of the CNOTs that ``from_ground`` leaves out.
+
+    Off |0...0>, the target's gates then act as a CZ from each of those, and the rotation.
+    """
+    if spheres is None:
+        return [2**target // 2 for target in range(n_wires)]
+    masks = [0] * n_wires
+    for name, wires, _ in gray_rotations(
+        np.zeros(len(spheres)), spheres, n_wires, from_ground=True
+    ):
+        masks[wires[-1]] ^= 2 ** wires[0] * (name == "CNOT")
+    return masks

@@ -76,6 +76,7 @@ def as_floats(value: Any, name: str) -> Tensor:
         value = qml.math.stack(
             [as_floats(item, name) if isinstance(item, (list, tuple)) else item for item in value]
         )
+    value = _in_row_order(value)
     dtype = dtype_name(value)
     if dtype in _KEPT:
         return value
@@ -84,6 +85,13 @@ def as_floats(value: Any, name: str) -> Tensor:
     if torch and owner == "torch":
         return as_floats(value.to(torch.get_default_dtype()), name)
     return cast(value, "complex128" if is_complex(value) else _widest_float(value))
+
+
+def _in_row_order(tensor: Tensor) -> Tensor:
+    """A sum rounds by its order in memory, and a data frame keeps its values by column."""
+    if isinstance(tensor, np.ndarray):
+        return tensor if tensor.flags.c_contiguous else tensor.copy(order="C")
+    return tensor.contiguous() if framework(tensor) == "torch" and not tensor.is_sparse else tensor
 
 
 def _as_numpy_numbers(value: Any, name: str) -> np.ndarray:

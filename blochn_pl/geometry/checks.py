@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import operator
 import sys
 from typing import Any
 
@@ -42,6 +43,12 @@ def check_fidelity(fidelity: Any) -> float:
     if not 0 < float(fidelity) <= 1:
         raise ValueError(f"fidelity must be in (0, 1], got {fidelity!r}")
     return float(fidelity)
+
+
+def check_max_cnots(max_cnots: Any) -> int:
+    if isinstance(max_cnots, bool) or not hasattr(max_cnots, "__index__") or max_cnots < 0:
+        raise ValueError(f"max_cnots must be an integer of at least 0, got {max_cnots!r}")
+    return operator.index(max_cnots)
 
 
 def check_padding(pad_with: Any) -> complex | Tensor:
@@ -132,8 +139,9 @@ def scaled_rows(rows: Tensor, on_zero: str = "raise", name: str = "features") ->
     peak = _peak(rows)
     if not is_traced(rows):
         values = to_numpy(peak)
-        if np.all((values > 1e-3) & (values < 1e3)):
+        if np.all(is_safe := (values > 1e-3) & (values < 1e3)):
             return rows
+        peak = constant(np.where(is_safe, 1, values), peak)  # no row's rounding depends on another
         check_finite(values, name)
         zero = values[..., 0] == 0
         if not zero.any():

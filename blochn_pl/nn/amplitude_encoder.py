@@ -5,12 +5,13 @@ from typing import Any
 import torch
 
 from ..circuits.budget import Budget
+from ..circuits.fitted.shared import SharedCircuit
 from ..circuits.kept.preparations import as_preparations
-from ..geometry.arrays import constant
+from ..geometry.arrays import constant, to_numpy
 from ..geometry.checks import ON_ZERO, check_option, check_padding, pad, unit_rows
 from ..geometry.spheres import Angles, check_dense
 from ..templates.features import check_preparations, shortened
-from .checkpoint import SphereModule
+from .checkpoint import WITH_CIRCUIT, SphereModule
 from .encoded import Amplitudes, ExactAngles
 from .inputs import as_features
 
@@ -28,17 +29,21 @@ class AmplitudeEncoder(SphereModule):
         on_zero: ``"raise"`` refuses an all-zero row; ``"ground"`` maps it to |0...0>.
         fidelity: The least squared overlap with each row. Below 1, each row becomes the state
             of a shorter circuit, and the data must not need gradients, unless the layer has a
-            ``gradient_device``. The same holds for the next two.
+            ``gradient_device``. The same holds for the next three.
         coupling_map: The machine's wiring, as for :class:`~blochn_pl.BlochNAmplitudeEmbedding`,
             but in positions from 0 to ``n_wires - 1``.
         max_cnots: Asks for the best fidelity within this many CNOTs.
+        circuit: A :class:`~blochn_pl.SharedCircuit`, in place of the last three. It is part of
+            the ``state_dict``.
 
     >>> AmplitudeEncoder(2)(torch.rand(5, 3)).theta.shape
     torch.Size([5, 3])
     """
 
-    coupling_map: Any = None  # for pickles of format 1
+    # Older pickles lack these.
+    coupling_map: Any = None
     max_cnots: int | None = None
+    circuit: SharedCircuit | None = None
 
     def __init__(
         self,
@@ -49,17 +54,20 @@ class AmplitudeEncoder(SphereModule):
         fidelity: float = 1.0,
         coupling_map: Any = None,
         max_cnots: int | None = None,
+        circuit: SharedCircuit | None = None,
     ) -> None:
         super().__init__(n_wires)
         check_dense(self.n_wires)
         check_option(on_zero, "on_zero", ON_ZERO)
         self.pad_with = check_padding(pad_with)
         self.on_zero = on_zero
-        budget = Budget.checked(fidelity, max_cnots, coupling_map, range(self.n_wires))
-        self.fidelity, self.max_cnots, self.coupling_map = budget
+        budget = Budget.checked(fidelity, max_cnots, coupling_map, circuit, range(self.n_wires))
+        self.fidelity, self.max_cnots, self.coupling_map, self.circuit = budget
 
     def _budget(self) -> Budget:
-        return Budget.checked(self.fidelity, self.max_cnots, self.coupling_map, range(self.n_wires))
+        return Budget.checked(
+            self.fidelity, self.max_cnots, self.coupling_map, self.circuit, range(self.n_wires)
+        )
 
     def _amplitudes(self, features: Any, like: torch.Tensor | None = None) -> Amplitudes:
         """Return the unit rows; whole numbers and compiled rows take the precision of ``like``."""
@@ -80,6 +88,46 @@ class AmplitudeEncoder(SphereModule):
     def forward(self, features: Any) -> Angles:
         return ExactAngles.of(self._amplitudes(features))
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.circuit is not None:
+            destination[prefix + "signature"][0] = WITH_CIRCUIT
+            for name, array in self.circuit._arrays().items():
+                destination[f"{prefix}circuit_{name}"] = torch.tensor(
+                    array, dtype=torch.float32, device="cpu"
+                )
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """A stored circuit takes the place of any options for short circuits."""
+        start = f"{prefix}circuit_"
+        arrays = {
+            key.removeprefix(start): to_numpy(state_dict.pop(key).float())
+            for key in list(state_dict)
+            if key.startswith(start)
+        }
+        signature = state_dict.get(prefix + "signature")
+        has_circuit = signature is not None and round(float(signature[0])) == WITH_CIRCUIT
+        if has_circuit:
+            state_dict[prefix + "signature"] = torch.cat(
+                [self.signature[:1].to(signature), signature[1:]]
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        if arrays or has_circuit:
+            try:
+                circuit = SharedCircuit._of_arrays(lambda name, _: arrays[name])
+                budget = Budget.checked(1.0, None, None, circuit, range(self.n_wires))
+            except (KeyError, ValueError) as error:
+                raise RuntimeError(f'Cannot load the circuit in "{start}*": {error!r}') from error
+            self.fidelity, self.max_cnots, self.coupling_map, self.circuit = budget
+
     def extra_repr(self) -> str:
-        names = ("n_wires", "pad_with", "on_zero", "fidelity", "max_cnots", "coupling_map")
+        names = (
+            "n_wires",
+            "pad_with",
+            "on_zero",
+            "fidelity",
+            "max_cnots",
+            "coupling_map",
+            "circuit",
+        )
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)

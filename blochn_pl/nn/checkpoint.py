@@ -9,7 +9,12 @@ from ..geometry.spheres import Spheres, check_count, count_spheres, list_spheres
 from .saving import pop_version, versioned
 
 # A module is stored in the lowest version that can describe it.
-_VERSIONS: dict[float, str] = {1: " (all spheres up to an order)", 2: " (a chosen list of spheres)"}
+WITH_CIRCUIT = 3
+_VERSIONS: dict[float, str] = {
+    1: " (all spheres up to an order)",
+    2: " (a chosen list of spheres)",
+    WITH_CIRCUIT: " (a shared circuit)",
+}
 
 
 def _is_close(stored: float, ours: int) -> bool:

@@ -57,7 +57,7 @@ class SphereAngles(NamedTuple):
     def operation(self, wires: Sequence[Any], device: torch.device) -> Operator:
         theta, phi, spheres = self.angles
         phi = None if phi is None else _flat(phi, device)
-        return BlochNEmbedding(_flat(theta, device), phi, spheres, wires=wires)
+        return BlochNEmbedding(_flat(theta, device), phi, spheres, wires=wires, from_ground=True)
 
 
 class ExactAngles(Angles):

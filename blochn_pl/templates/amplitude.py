@@ -11,6 +11,7 @@ from pennylane.queuing import AnnotatedQueue, QueuingManager
 from pennylane.wires import Wires
 
 from ..circuits.budget import Budget
+from ..circuits.fitted.shared import SharedCircuit
 from ..circuits.kept.preparations import Preparations, as_preparations
 from ..geometry.arrays import (
     Tensor,
@@ -37,8 +38,8 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=NoisyLikeStock)
     * one fixed row is compiled to at most :math:`2^N - N - 1` CNOTs, and to far fewer if it is
       sparse or has structure;
     * trainable features get the dense sphere circuit, whose gradient is exact at zeros too;
-    * a fixed batch shares the dense circuit. For each row's own short one, split the batch with
-      ``qml.transforms.broadcast_expand``, as the torch layers do.
+    * a fixed batch shares the dense circuit, or the gates of a :class:`SharedCircuit`. For each
+      row's own short one, split the batch with ``qml.transforms.broadcast_expand``.
 
     On wires in use, under ``qml.adjoint`` or inside another operation, it is the same unitary as
     ``qml.AmplitudeEmbedding``. Under ``jax.jit`` and ``torch.func`` values are not checked, and a
@@ -60,6 +61,8 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=NoisyLikeStock)
             pairs of ``wires``, a networkx graph, a Qiskit ``CouplingMap``, ``"line"`` or ``"all"``.
             The features must be fixed.
         max_cnots: Asks for the best fidelity within this many CNOTs. The features must be fixed.
+        circuit: A :class:`SharedCircuit`, in place of ``fidelity`` and the last two. The features
+            must be fixed, and a batch is one broadcast circuit.
         from_ground: ``True`` says that only the action on :math:`|0\dots0\rangle` matters, and
             ``False`` that the whole unitary does. ``None`` judges by the circuit being recorded;
             with no such circuit, or with a shortened embedding, it counts as ``True``.
@@ -85,11 +88,12 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=NoisyLikeStock)
         on_zero: str = "raise",
         coupling_map: Any = None,
         max_cnots: int | None = None,
+        circuit: SharedCircuit | None = None,
         from_ground: bool | None = None,
         id: str | None = None,
     ) -> None:
         wires = Wires(wires)
-        budget = Budget.checked(fidelity, max_cnots, coupling_map, wires.labels)
+        budget = Budget.checked(fidelity, max_cnots, coupling_map, circuit, wires.labels)
         normalize = bool(normalize or pad_with is not None or not validate_norm)
         if (known := as_preparations(features)) is not None:
             check_preparations(known, len(wires), budget)
@@ -197,10 +201,11 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=NoisyLikeStock)
 
     @property
     def resource_params(self) -> dict[str, Any]:
+        options = self.hyperparameters
         return {
             "num_wires": len(self.wires),
             "is_complex": is_complex(self.data[0]),
-            "circuit": _circuit_for(self.data[0], self.hyperparameters["from_ground"]),
+            "circuit": _circuit_for(self.data[0], options["from_ground"], options["preparations"]),
         }
 
     def state_vector(self, wire_order: Any = None) -> Tensor:
@@ -231,7 +236,7 @@ class BlochNAmplitudeEmbedding(qml.AmplitudeEmbedding, metaclass=NoisyLikeStock)
     ) -> list[Operator]:
         """Return a short circuit for one fixed row, the dense one, or the whole unitary."""
         state, wires = plain(as_rows(state, "features")), Wires(wires)
-        circuit = _circuit_for(state, from_ground)
+        circuit = _circuit_for(state, from_ground, preparations)
         if circuit == "short":
             return short_circuit(state, wires, preparations)
         return (dense_circuit if circuit == "dense" else whole_unitary)(state, wires)
@@ -248,10 +253,10 @@ _DEFAULTS = {
 }
 
 
-def _circuit_for(state: Tensor, from_ground: bool | None) -> str:
+def _circuit_for(state: Tensor, from_ground: bool | None, known: Preparations | None) -> str:
     if from_ground is False:
         return "whole"
-    return "short" if is_compiled(state) else "dense"
+    return "short" if is_compiled(state, known) else "dense"
 
 
 def _check_from_ground(from_ground: Any, is_shortened: bool) -> bool | None:

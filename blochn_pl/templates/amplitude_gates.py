@@ -8,38 +8,48 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from ..circuits.budget import Budget, remembered_row
+from ..circuits.kept.compiled import gates_of_tables
 from ..circuits.kept.preparations import Preparations
 from ..geometry.arrays import Tensor, columns, is_variable, to_numpy, widen
 from ..geometry.encoding import sphere_angles
 from ..geometry.frames import in_best_frame
 from ..geometry.unitary import unitary_angles, without_singular_gradients
-from .blocks import SpherePhases, SphereRotations, block_resources
+from .blocks import FROM_GROUND, SpherePhases, SphereRotations, block_resources
 from .operations import plain, to_operations
 
 
-def is_compiled(state: Tensor) -> bool:
-    return state.ndim == 1 and not is_variable(state)
+def is_compiled(state: Tensor, known: Preparations | None) -> bool:
+    """Tell whether it is one fixed row, or a batch whose rows share their gates."""
+    return not is_variable(state) and (state.ndim == 1 or bool(known and known._share_gates))
 
 
 def short_circuit(state: Tensor, wires: Wires, known: Preparations | None) -> list[Operator]:
-    """Prepare one fixed row from |0...0>, in as few CNOTs as the compiler finds."""
-    row = to_numpy(state)
-    found = known and known._find(row)
-    return to_operations((found._rows[0] if found else remembered_row(row, Budget())).gates, wires)
+    """Prepare such rows from |0...0>, in as few CNOTs as the compiler finds."""
+    rows = to_numpy(state)
+    if found := known and known._find(rows):
+        return to_operations(found._gates(), wires)
+    if rows.ndim == 2:
+        return dense_circuit(state, wires)
+    return to_operations(gates_of_tables(remembered_row(rows, Budget()).table), wires)
 
 
-def _blocks(theta: Tensor, phases: Tensor | None, wires: Wires) -> list[Operator]:
-    rotations = SphereRotations(theta, wires)
+def _blocks(
+    theta: Tensor, phases: Tensor | None, wires: Wires, layout: str = "gray"
+) -> list[Operator]:
+    rotations = SphereRotations(theta, wires, layout=layout)
     return [rotations] if phases is None else [rotations, SpherePhases(plain(phases), wires)]
 
 
 def dense_circuit(state: Tensor, wires: Wires, offset: float = 0.0) -> list[Operator]:
     """Prepare rows from |0...0> by all spheres, in a frame where every gradient is exact."""
     if not is_variable(state):
-        return _blocks(*sphere_angles(widen(state)), wires)
+        return _blocks(*sphere_angles(widen(state)), wires, FROM_GROUND)
     rotated, frame = in_best_frame(widen(state))
     theta, phases = sphere_angles(rotated)
-    return [*_blocks(theta + offset, phases, wires), *map(qml.RY, columns(plain(frame)), wires)]
+    return [
+        *_blocks(theta + offset, phases, wires, FROM_GROUND),
+        *map(qml.RY, columns(plain(frame)), wires),
+    ]
 
 
 def whole_unitary(state: Tensor, wires: Wires) -> list[Operator]:
@@ -67,10 +77,11 @@ def most_gates(num_wires: int, is_complex: bool, circuit: str) -> dict[Any, int]
         cnots = 2**num_wires - 1 - num_wires
         counts = {qml.RY: 2 * cnots + num_wires, qml.CNOT: cnots, qml.GlobalPhase: 2}
         return counts | ({qml.RZ: 2 * counts[qml.RY]} if is_complex else {})
-    structure = {"num_wires": num_wires, "spheres": None, "layout": "gray"}
-    blocks = block_resources(is_complex or circuit == "whole", **structure)
+    structure = {"num_wires": num_wires, "spheres": None}
+    dense = block_resources(is_complex or circuit == "whole", **structure, layout=FROM_GROUND)
     if circuit == "dense":
-        return blocks | {qml.RY: num_wires}
+        return dense | {qml.RY: num_wires}
     adjoint = qml.decomposition.adjoint_resource_rep
-    undoing = {adjoint(block.op_type, structure): 1 for block in blocks}
-    return dict.fromkeys(blocks, 2) | undoing | {qml.RY: 2 * num_wires}
+    undoing = {adjoint(block.op_type, block.params): 1 for block in dense}
+    unitary = block_resources(True, **structure, layout="gray")
+    return dict.fromkeys(dense | unitary, 2) | undoing | {qml.RY: 2 * num_wires}

@@ -13,7 +13,7 @@ from pennylane.operation import Operation, Operator
 from pennylane.wires import Wires
 
 from ..circuits.gates import Gate
-from ..circuits.gray import gray_counts, gray_phases, gray_rotations
+from ..circuits.gray import gray_counts, gray_phases, gray_rotations, skipped_controls
 from ..circuits.hierarchy import hierarchy_gates
 from ..geometry.arrays import Tensor, constant, join, widen
 from ..geometry.butterfly import reverse_bits
@@ -21,6 +21,7 @@ from ..geometry.decoding import all_spheres, effective_angles, phase_factors, re
 from ..geometry.spheres import MAX_DENSE_WIRES, Spheres, list_spheres
 from .operations import hash_by_content, to_operations
 
+FROM_GROUND = "gray from ground"  # a third layout, for rotations alone
 _MOST_DRAWN_WIRES = 5  # up to here the hierarchy stays as gates on any device, to be drawn
 
 
@@ -83,8 +84,8 @@ class SphereBlock(Operation):
 
     @classmethod
     def resources(cls, num_wires: int, spheres: Spheres | None, layout: str) -> dict[Any, int]:
-        if layout == "gray":
-            counts = gray_counts(cls is SpherePhases, spheres, num_wires)
+        if layout != "hierarchy":
+            counts = gray_counts(cls is SpherePhases, spheres, num_wires, layout == FROM_GROUND)
             return {getattr(qml, name): count for name, count in counts.items() if count}
         gate = getattr(qml, cls.gate_name)
         orders = Counter(map(len, list_spheres(num_wires) if spheres is None else spheres))
@@ -103,8 +104,8 @@ class SphereRotations(SphereBlock):
     def gates(
         cls, angles: Tensor, spheres: Spheres | None, n_wires: int, layout: str
     ) -> list[Gate]:
-        if layout == "gray":
-            return gray_rotations(angles, spheres, n_wires)
+        if layout != "hierarchy":
+            return gray_rotations(angles, spheres, n_wires, layout == FROM_GROUND)
         return hierarchy_gates(cls.gate_name, angles, spheres, n_wires)
 
     def _theta(self) -> Tensor:
@@ -115,6 +116,13 @@ class SphereRotations(SphereBlock):
         """Return what :meth:`act` makes of |0...0>, in one pass instead of one a wire."""
         return (1 + 0j) * real_amplitudes(self._theta(), len(self.wires))[:, None]
 
+    def _signs(self, target: int, like: Tensor) -> Tensor | None:
+        """Return what the gates that start from the ground give each branch of a target in |1>."""
+        if self.hyperparameters["layout"] != FROM_GROUND:
+            return None
+        mask = skipped_controls(self.hyperparameters["spheres"], len(self.wires))[target]
+        return constant((-1.0) ** np.bitwise_count(np.arange(2**target) & mask), like)
+
     def act(self, states: Tensor, inverse: bool) -> Tensor:
         theta, spheres = self._theta(), self.hyperparameters["spheres"]
         targets = range(len(self.wires)) if spheres is None else {s[-1] for s in spheres}
@@ -124,7 +132,10 @@ class SphereRotations(SphereBlock):
             cos, sin = qml.math.cos(angle), qml.math.sin(-angle if inverse else angle)
             pairs = states.reshape((len(states), others * length >> (target + 1), 2, 2**target))
             lower, upper = pairs[:, :, 0], pairs[:, :, 1]
-            states = join([cos * lower - sin * upper, sin * lower + cos * upper])
+            signs = self._signs(target, angle)
+            upper = upper if signs is None or inverse else signs * upper
+            lower, upper = cos * lower - sin * upper, sin * lower + cos * upper
+            states = join([lower, signs * upper if signs is not None and inverse else upper])
         return states.reshape((len(states), others, length))
 
 
@@ -147,10 +158,15 @@ class SpherePhases(SphereBlock):
         return phase_factors(join([phases[..., :1], phi]))[..., None, :] * states
 
 
-def block_resources(has_phases: bool, **structure: Any) -> dict[Any, int]:
+def layout_of_phases(layout: str) -> str:
+    return "gray" if layout == FROM_GROUND else layout
+
+
+def block_resources(has_phases: bool, layout: str, **structure: Any) -> dict[Any, int]:
     """Count one block of rotations and, with phases, one of phases."""
-    blocks = (SphereRotations, SpherePhases) if has_phases else (SphereRotations,)
-    return {qml.resource_rep(block, **structure): 1 for block in blocks}
+    rotations = qml.resource_rep(SphereRotations, layout=layout, **structure)
+    phases = qml.resource_rep(SpherePhases, layout=layout_of_phases(layout), **structure)
+    return {rotations: 1, phases: 1} if has_phases else {rotations: 1}
 
 
 def _register_rule(block: type[SphereBlock]) -> None:

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
 import pennylane as qml
 from pennylane.operation import Operation, Operator
 from pennylane.wires import Wires
@@ -10,7 +11,7 @@ from ..geometry.arrays import Tensor
 from ..geometry.checks import check_angles, check_option
 from ..geometry.decoding import with_zero_global_phase
 from ..geometry.spheres import Spheres, count_spheres
-from .blocks import SpherePhases, SphereRotations, block_resources
+from .blocks import FROM_GROUND, SpherePhases, SphereRotations, block_resources, layout_of_phases
 from .operations import check_one_batch_axis, hash_by_content, plain
 
 LAYOUTS = ("gray", "hierarchy")
@@ -33,6 +34,9 @@ class BlochNEmbedding(Operation):
         layout: ``"gray"`` decomposes to RY, RZ, CNOT and a global phase. ``"hierarchy"``
             gives one gate for each angle. A batch always decomposes as ``"gray"``, because
             PennyLane's batched controlled gates fail or lose gradients on several devices.
+        from_ground: ``True`` says that only the action on :math:`|0\dots0\rangle` matters. The
+            gray rotations then take :math:`N - 1` CNOTs for a tree of spheres, and
+            :math:`2^N - N - 1` for all of them.
 
     >>> @qml.qnode(qml.device("default.qubit"))
     ... def bell():
@@ -46,9 +50,18 @@ class BlochNEmbedding(Operation):
     resource_keys: ClassVar = {"num_wires", "spheres", "layout", "has_phases"}
 
     def __init__(
-        self, theta: Any, phi: Any = None, spheres: Any = None, *, wires: Any, layout: str = "gray"
+        self,
+        theta: Any,
+        phi: Any = None,
+        spheres: Any = None,
+        *,
+        wires: Any,
+        layout: str = "gray",
+        from_ground: bool = False,
     ) -> None:
         check_option(layout, "layout", LAYOUTS)
+        if not isinstance(from_ground, (bool, np.bool_)):
+            raise ValueError(f"from_ground must be True or False, got {from_ground!r}")
         wires = Wires(wires)
         if not wires:
             raise ValueError("wires must hold at least one wire, got none")
@@ -60,11 +73,20 @@ class BlochNEmbedding(Operation):
             raise ValueError(
                 f"phi must have theta's batch size {len(theta)}, got shape {tuple(phi.shape)}"
             )
-        self._hyperparameters = {"spheres": spheres, "layout": layout}
+        self._hyperparameters = {
+            "spheres": spheres,
+            "layout": layout,
+            "from_ground": bool(from_ground),
+        }
         super().__init__(*angles, wires=wires)
 
     hash = property(hash_by_content)
     __hash__ = hash_by_content
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._hyperparameters = {**state["_hyperparameters"]}
+        self._hyperparameters.setdefault("from_ground", False)  # older pickles have none
 
     @property
     def ndim_params(self) -> tuple[int, ...]:
@@ -75,20 +97,29 @@ class BlochNEmbedding(Operation):
         return {
             "num_wires": len(self.wires),
             "spheres": self.hyperparameters["spheres"],
-            "layout": _layout_for(self.data, self.hyperparameters["layout"]),
+            "layout": _layout_for(
+                self.data, self.hyperparameters["layout"], self.hyperparameters["from_ground"]
+            ),
             "has_phases": len(self.data) == 2,
         }
 
     @staticmethod
     def compute_decomposition(
-        *angles: Tensor, wires: Any, spheres: Spheres | None = None, layout: str = "gray"
+        *angles: Tensor,
+        wires: Any,
+        spheres: Spheres | None = None,
+        layout: str = "gray",
+        from_ground: bool = False,
     ) -> list[Operator]:
         """Return one block of amplitude gates and, if there is a ``phi``, one of phase gates."""
         theta, *phis = map(plain, angles)
-        layout = _layout_for(angles, layout)
+        layout = _layout_for(angles, layout, from_ground)
         return [
             SphereRotations(theta, wires, spheres, layout),
-            *(SpherePhases(with_zero_global_phase(phi), wires, spheres, layout) for phi in phis),
+            *(
+                SpherePhases(with_zero_global_phase(phi), wires, spheres, layout_of_phases(layout))
+                for phi in phis
+            ),
         ]
 
     @staticmethod
@@ -101,13 +132,15 @@ class BlochNEmbedding(Operation):
         return (count_spheres(n_wires, max_order),)
 
 
-def _layout_for(angles: tuple[Tensor, ...], layout: str) -> str:
+def _layout_for(angles: tuple[Tensor, ...], layout: str, from_ground: bool) -> str:
+    if from_ground and layout == "gray":
+        return FROM_GROUND
     return "gray" if any(value.ndim > 1 for value in angles) else layout
 
 
 @qml.register_resources(block_resources)
-def _sphere_blocks(*angles: Tensor, wires: Wires, spheres: Spheres | None, layout: str) -> None:
-    BlochNEmbedding.compute_decomposition(*angles, wires=wires, spheres=spheres, layout=layout)
+def _sphere_blocks(*angles: Tensor, wires: Wires, **hyperparameters: Any) -> None:
+    BlochNEmbedding.compute_decomposition(*angles, wires=wires, **hyperparameters)
 
 
 qml.add_decomps(BlochNEmbedding, _sphere_blocks)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..circuits.budget import Budget, naming_row, remembered_row
+from ..circuits.budget import Budget, compile_each, out_of_reach, remembered_row
 from ..circuits.kept.preparations import Preparations
 from ..geometry.arrays import Tensor, cast, dtype_name, is_traced, is_variable, to_numpy, widen
 from ..geometry.checks import as_rows, first_row, pad, unit_rows
@@ -73,8 +73,15 @@ def shortened(states: Tensor, budget: Budget) -> Preparations | None:
             "or give the layer a gradient_device."
         )
     rows = np.atleast_2d(to_numpy(states))
-    compiled = [naming_row(remembered_row, index, row, budget) for index, row in enumerate(rows)]
-    return Preparations(compiled, states.shape[-1].bit_length() - 1, batched=states.ndim == 2)
+    compiled, refusals = compile_each(dict(enumerate(rows)), budget, remembered_row)
+    if refusals:
+        raise out_of_reach(refusals)
+    prepared = Preparations(
+        [*compiled.values()], states.shape[-1].bit_length() - 1, states.ndim == 2
+    )
+    if budget.circuit is not None:
+        budget.circuit._warn_if_far_worse(prepared._rows, only_once=True)
+    return prepared
 
 
 def check_preparations(preparations: Preparations, n_wires: int, budget: Budget) -> None:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ...fitting.batched.fitter import best_of_many_starts
 from ...fitting.circuits.blocks import Blocks
 from ...fitting.circuits.bricks import EXACT_LOSS, brick_count, fit_bricks
 from ...fitting.circuits.moves import Edges
@@ -16,11 +17,13 @@ from ..kept.compiled import state_of, table_of
 from ..quick.compiler import Preparation, compile_state, compile_within, without_common_phase
 from ..wiring import routed
 from .block_gates import blocks_of, gates_of
+from .brick_gates import brick_gates
 from .chains import chain_gates
 
 MOST_FITTED_WIRES = 14
 _MOST_DIRECTIONS = 2400  # of a fit, whose time grows as their square
 _MOST_TANGENT_NUMBERS = 2**25  # which bounds its memory
+_MOST_RACED_WIRES = 8
 _LOOSER_START = 4  # times the loss; the quick circuit of that is the best start on all pairs
 
 
@@ -83,6 +86,18 @@ class _Fitter:
         fit = fit_bricks(self.state, self.edges, min(max_cnots, self.limit))
         return self._of_blocks(fit.blocks) if fit else []
 
+    def from_many_starts(self, count: int) -> list[Preparation]:
+        """Fit the layouts of a shared circuit, which the search can miss on few wires."""
+        if not (0 < count <= self.generic and self.n_wires <= _MOST_RACED_WIRES and self.limit):
+            return []
+        bricks, angles = best_of_many_starts(self.state, self.edges, count)
+        gates = brick_gates(bricks, angles[None])
+        return [
+            self._finished(
+                [g if g.angle is None else g._replace(angle=float(g.angle[0])) for g in gates]
+            )
+        ]
+
     def _of_blocks(self, blocks: Blocks) -> list[Preparation]:
         return [self._finished(gates_of(blocks, self.n_wires))]
 
@@ -118,6 +133,10 @@ class _Fitter:
         start = start if start and start.cnots < min(self.limit, self.generic / 2) else None
         found = self.searched(loss, min(best.cnots + 4, self.generic), start)
         best = self.shortest([best, *found], loss)
+        while (
+            shorter := self.shortest([best, *self.from_many_starts(best.cnots - 1)], loss)
+        ) is not best:
+            best = shorter
         return self.shortest([best, *self.bricks(best.cnots - 1)], loss)
 
     def within(self, max_cnots: int) -> Preparation:
@@ -132,7 +151,7 @@ class _Fitter:
             found.append(self._routed_within(max_cnots))
         if self.is_complete and max_cnots < min(self.limit, self.generic / 2):
             start = compile_within(self.row, max_cnots * 3 // 4)
-        found += self.searched(EXACT_LOSS, max_cnots, start)
+        found += self.searched(EXACT_LOSS, max_cnots, start) + self.from_many_starts(max_cnots)
         return max(found, key=lambda each: each.fidelity_with(self.row))
 
     def _routed_within(self, max_cnots: int) -> Preparation:

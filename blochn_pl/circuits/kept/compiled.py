@@ -21,26 +21,51 @@ def table_of(gates: Iterable[Gate]) -> np.ndarray:
     return np.array(entries, dtype=GATE_DTYPE)
 
 
-def state_of(table: np.ndarray, n_wires: int) -> np.ndarray:
-    """Return what the gates make of |0...0>; it is real if they have no phases."""
-    is_phase = table["kind"] == _PHASE
-    factor = np.exp(-1j * table["angle"][is_phase].sum())
-    is_real = abs(factor.imag) < 1e-14 and not (table["kind"] == _RZ).any()
-    state = np.zeros(2**n_wires, dtype=float if is_real else complex)
-    state[0] = factor.real if is_real else factor
-    for kind, control, target, angle in table[~is_phase].tolist():
+def has_same_gates(table: np.ndarray, other: np.ndarray) -> bool:
+    """Tell whether two tables differ in their angles alone."""
+    return all(
+        np.array_equal(table[field], other[field]) for field in ("kind", "control", "target")
+    )
+
+
+def states_of(tables: np.ndarray, n_wires: int) -> np.ndarray:
+    """Return what rows of the same gates make of |0...0>; it is real if they have no phases."""
+    kinds, angles = tables[0]["kind"], tables["angle"].T
+    factors = np.exp(-1j * angles[kinds == _PHASE].sum(0))
+    is_real = np.abs(factors.imag).max() < 1e-14 and not (kinds == _RZ).any()
+    states = np.zeros((2**n_wires, len(tables)), dtype=float if is_real else complex)
+    states[0] = factors.real if is_real else factors
+    steps = zip(tables[0].tolist(), np.cos(angles / 2), np.sin(angles / 2), strict=True)
+    for (kind, control, target, _), cos, sin in steps:
+        lower, upper = states.reshape(2**target, 2, -1, len(tables)).swapaxes(0, 1)
         if kind == _CNOT:
-            controlled = state.reshape((2,) * n_wires)[(slice(None),) * control + (slice(1, 2),)]
+            controlled = states.reshape(*[2] * n_wires, -1)[
+                (slice(None),) * control + (slice(1, 2),)
+            ]
             controlled[...] = np.flip(controlled, target)
-            continue
-        pairs, cos, sin = state.reshape(2**target, 2, -1), np.cos(angle / 2), np.sin(angle / 2)
-        lower, upper = pairs[:, 0], pairs[:, 1]
-        if kind == _RY:
+        elif kind == _RY:
             lower[...], upper[...] = cos * lower - sin * upper, sin * lower + cos * upper
-        else:
-            lower *= complex(cos, -sin)
-            upper *= complex(cos, sin)
-    return state
+        elif kind == _RZ:
+            lower *= cos - 1j * sin
+            upper *= cos + 1j * sin
+    return np.ascontiguousarray(states.T)
+
+
+def state_of(table: np.ndarray, n_wires: int) -> np.ndarray:
+    return states_of(table[None], n_wires)[0]
+
+
+def gates_of_tables(tables: np.ndarray) -> list[Gate]:
+    """Return the gates of one table, or of a row of tables with an angle for each."""
+    first, angles = (
+        (tables, tables["angle"].tolist())
+        if tables.ndim == 1
+        else (tables[0], tables["angle"].T.copy())
+    )
+    return [
+        Gate("CNOT", (control, target)) if kind == _CNOT else Gate(NAMES[kind], (target,), angle)
+        for (kind, control, target, _), angle in zip(first.tolist(), angles, strict=True)
+    ]
 
 
 class CompiledRow:
@@ -69,15 +94,6 @@ class CompiledRow:
     @property
     def cnots(self) -> int:
         return int(np.count_nonzero(self.table["kind"] == _CNOT))
-
-    @property
-    def gates(self) -> list[Gate]:
-        return [
-            Gate("CNOT", (control, target))
-            if kind == _CNOT
-            else Gate(NAMES[kind], (target,), angle)
-            for kind, control, target, angle in self.table.tolist()
-        ]
 
     def plain(self) -> tuple[Any, ...]:
         """Return the constructor's arguments, without the state that follows from them."""

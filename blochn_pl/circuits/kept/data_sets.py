@@ -1,67 +1,55 @@
 """Compiling a whole data set: in parallel, with progress, and without losing finished rows."""
 
-import hashlib
+import itertools
 import os
-import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from ...geometry.arrays import to_numpy
-from ...geometry.checks import as_rows, pad, unit_rows
-from ..budget import Budget, compile_row, naming_row
+from ..budget import Budget, compile_each, compile_row, out_of_reach
+from ..fitted.shared import SharedCircuit
+from .checkpoints import Progress
 from .compiled import CompiledRow
 from .preparations import Preparations
-from .storage import read_rows, write_rows
+from .rows import UnitRows
 
-_SECONDS_BETWEEN_SAVES = 10.0
-# The finished rows of the latest run that was interrupted, by the digest of its work.
-_interrupted: dict[str, dict[int, CompiledRow]] = {}
+_SHARED_AMPLITUDES, _FEWEST_SHARED_ROWS = 2**16, 16  # of one job with a shared circuit
 
 
-class _Run:
-    """The rows that are finished, which a checkpoint file follows if there is one."""
-
-    def __init__(self, states: np.ndarray, budget: Budget, checkpoint: Any) -> None:
-        self.states, self._path = np.atleast_2d(states), checkpoint
-        self.n_wires, self.batched = states.shape[-1].bit_length() - 1, states.ndim == 2
-        description = repr((states.shape, states.dtype.name, tuple(budget))).encode()
-        self.digest = hashlib.sha256(description + states.tobytes()).hexdigest()
-        self.finished = dict(_interrupted.get(self.digest, {}))
-        if checkpoint is not None and os.path.exists(checkpoint):
-            rows, stored = read_rows(checkpoint)
-            if stored.get("digest") != self.digest:
-                raise ValueError(
-                    f"{checkpoint} is not a checkpoint of these rows and options. Name another "
-                    "file, or delete it."
-                )
-            self.finished.update(
-                zip(np.flatnonzero(stored["finished"]).tolist(), rows, strict=True)
-            )
-        self.save()  # so that a bad path shows before any work
-
-    def rows(self) -> list[CompiledRow]:
-        return [self.finished[index] for index in sorted(self.finished)]
-
-    def add(self, index: int, row: CompiledRow) -> None:
-        self.finished[index] = row
-        if time.monotonic() > self._next_save:
-            self.save()
-
-    def save(self) -> None:
-        start = time.monotonic()
-        if self._path is not None:
-            flags = np.isin(np.arange(len(self.states)), list(self.finished))
-            facts = {"batched": self.batched, "finished": flags, "digest": self.digest}
-            write_rows(self._path, self.rows(), self.n_wires, **facts)
-        now = time.monotonic()
-        self._next_save = now + max(_SECONDS_BETWEEN_SAVES, 20 * (now - start))
-
-
-def _compile_numbered(index: int, state: np.ndarray, budget: Budget) -> tuple[int, CompiledRow]:
+def _compile_some(
+    rows: dict[int, np.ndarray], budget: Budget
+) -> tuple[dict[int, CompiledRow], dict[int, str]]:
+    compiled, refusals = compile_each(rows, budget, compile_row)
     # The state is left behind: it is larger than the gates, and follows from them.
-    return index, CompiledRow(*naming_row(compile_row, index, state, budget).plain())
+    return {index: CompiledRow(*row.plain()) for index, row in compiled.items()}, refusals
+
+
+def _results(
+    rows: UnitRows, waiting: list[int], budget: Budget, n_jobs: int | None
+) -> Iterator[tuple[dict[int, CompiledRow], dict[int, str]]]:
+    """Yield each job's result as it comes."""
+    import joblib  # it takes a while, and most programs never need it
+
+    workers, size = joblib.effective_n_jobs(n_jobs), 1
+    if budget.circuit is not None:
+        size = max(
+            _FEWEST_SHARED_ROWS, min(_SHARED_AMPLITUDES >> rows.n_wires, len(waiting) // workers)
+        )
+    parts = (waiting[start : start + size] for start in range(0, len(waiting), size))
+    jobs = (
+        joblib.delayed(_compile_some)(dict(zip(part, rows[part], strict=True)), budget)
+        for part in parts
+    )
+    try:
+        stream = joblib.Parallel(n_jobs, return_as="generator_unordered")
+    except ValueError:  # a backend such as "multiprocessing" gives only whole lists
+        with joblib.Parallel(n_jobs) as parallel:
+            while some := list(itertools.islice(jobs, 4 * workers)):
+                yield from parallel(some)
+    else:
+        yield from stream(jobs)
 
 
 def compile_states(
@@ -71,6 +59,7 @@ def compile_states(
     fidelity: float = 1.0,
     max_cnots: int | None = None,
     coupling_map: Any = None,
+    circuit: SharedCircuit | None = None,
     n_jobs: int | None = 1,
     pad_with: complex = 0.0,
     on_zero: str = "raise",
@@ -84,11 +73,13 @@ def compile_states(
 
     Args:
         features: Data of shape ``(rows, n_features)``; it is padded and normalised.
-        n_wires: The number of wires; by default the fewest that hold the features.
+        n_wires: The number of wires; by default the circuit's, or the fewest that will do.
         fidelity: The least squared overlap of each circuit's state with its row.
         max_cnots: Asks for the best fidelity within this many CNOTs.
         coupling_map: The machine's wiring, as for :class:`BlochNAmplitudeEmbedding`, but in
             positions from 0 to ``n_wires - 1``.
+        circuit: A :class:`SharedCircuit`, in place of the last three. Every row then gets its
+            gates, in a hundredth of the time.
         n_jobs: The number of joblib workers, or -1 for all. Within
             ``joblib.parallel_config(backend="dask")``, -1 uses the whole cluster.
         pad_with: The value that fills each row up to ``2**n_wires``.
@@ -97,39 +88,44 @@ def compile_states(
             opens it.
         progress: Whether a run of over a second shows a progress bar.
 
+    Raises:
+        ValueError: After all other rows, if some cannot reach ``fidelity`` within ``max_cnots``.
+            Its ``rows`` lists those, and its ``preparations`` holds the others, in order.
+
     >>> ghz = [1, 0, 0, 0, 0, 0, 0, 1]
     >>> bn.compile_states([ghz, np.ones(8)], coupling_map="line").cnots
     array([2, 0])
     """
-    import joblib  # it takes a while, and most programs never need it
-
-    rows = to_numpy(pad(as_rows(features, "features"), n_wires, pad_with, "features"))
-    if rows.ndim > 2:
-        raise ValueError(f"features must have shape (rows, n_features), got {rows.shape}")
-    states = unit_rows(rows, on_zero).astype(rows.dtype)
-    wires = range(rows.shape[-1].bit_length() - 1)
-    budget = Budget.checked(fidelity, max_cnots, coupling_map, wires)
-    run = _Run(states, budget, checkpoint)
-    waiting = [index for index in range(len(run.states)) if index not in run.finished]
-    jobs = (
-        joblib.delayed(_compile_numbered)(index, run.states[index], budget) for index in waiting
-    )
+    if n_wires is None and isinstance(circuit, SharedCircuit):
+        n_wires = circuit.n_wires
+    rows = UnitRows(features, n_wires, pad_with, on_zero)
+    budget = Budget.checked(fidelity, max_cnots, coupling_map, circuit, range(rows.n_wires))
+    run, refusals = Progress(rows, budget, checkpoint), dict[int, str]()
+    counts = {"total": len(rows), "initial": len(run.finished)}
     try:
-        results = joblib.Parallel(n_jobs, return_as="generator_unordered")(jobs)
-        counts = {"total": len(run.states), "initial": len(run.finished)}
-        for index, row in tqdm(
-            results, "compiling", unit="row", delay=1, disable=not progress, **counts
-        ):
-            run.add(index, row)
+        with tqdm(desc="compiling", unit="row", delay=1, disable=not progress, **counts) as bar:
+            for compiled, refused in _results(rows, run.waiting(), budget, n_jobs):
+                run.add(compiled)
+                refusals |= refused
+                bar.update(len(compiled) + len(refused))
+        if refusals:
+            failure = out_of_reach(refusals)
+            vars(failure).update(rows=sorted(refusals), preparations=run.preparations())
+            failure.add_note(
+                "This error's `preparations` holds the other rows, and `rows` lists these."
+            )
+            raise failure
     except BaseException as error:
-        _interrupted.clear()
-        _interrupted[run.digest] = run.finished
+        run.keep_in_memory()
         error.add_note(
-            f"{len(run.finished)} of {len(run.states)} rows were finished. The same call goes on "
-            "from those."
+            f"{len(run.finished)} of {len(rows)} rows were finished. A later call with the same "
+            "options goes on from those."
         )
         raise
     finally:
         run.save()
-    _interrupted.pop(run.digest, None)
-    return Preparations(run.rows(), run.n_wires, run.batched)
+    run.leave_memory()
+    prepared = run.preparations()
+    if circuit is not None:
+        circuit._warn_if_far_worse(prepared._rows)
+    return prepared

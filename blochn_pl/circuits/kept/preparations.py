@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from ...geometry.arrays import framework, to_numpy
-from .compiled import CompiledRow
+from ..gates import Gate
+from .compiled import CompiledRow, gates_of_tables, has_same_gates, states_of
 from .storage import read_rows, write_rows
 
+_CHUNK = 2**16  # amplitudes at a time
 _ROUNDING = 2e-7  # a cast to float32 moves an amplitude this far at most
 
 
@@ -46,7 +48,32 @@ class Preparations:
     @property
     def states(self) -> np.ndarray:
         """What each circuit makes of |0...0>, of shape ``(rows, 2**n_wires)``."""
+        missing, step = [row for row in self._rows if row._state is None], _CHUNK >> self.n_wires
+        for start in range(0, len(missing), step) if step and missing and self._share_gates else ():
+            rows = missing[start : start + step]
+            for row, state in zip(
+                rows, states_of(np.array([row.table for row in rows]), self.n_wires), strict=True
+            ):
+                row._state = state
         return np.array([row.state for row in self._rows]).reshape(self.shape)
+
+    @functools.cached_property
+    def _share_gates(self) -> bool:
+        """Whether the rows differ in their angles alone, as those of a ``SharedCircuit`` do."""
+        return bool(self._rows) and all(
+            has_same_gates(row.table, self._rows[0].table) for row in self._rows
+        )
+
+    def _gates(self) -> list[Gate]:
+        """Return the gates that the rows share; in a batch, each has an angle for each row."""
+        tables = np.array([row.table for row in self._rows])
+        return gates_of_tables(tables if self._batched else tables[0])
+
+    @property
+    def _pairs(self) -> set[tuple[int, int]]:
+        """The pairs of wires that any CNOT joins."""
+        rows = self._rows[:1] if self._share_gates else self._rows
+        return {(min(pair), max(pair)) for row in rows for pair in row.cnot_wires}
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -124,6 +151,8 @@ class Preparations:
         """Return the circuits that make these states, or ``None`` if one of them is new."""
         if not self._rows or states.shape[-1] != self.shape[-1]:
             return None
+        if states.shape == self.shape and np.abs(self.states - states).max() < _ROUNDING:
+            return self
         found = []
         for state in np.atleast_2d(states):
             row = self._rows[np.argmin(np.abs(self._fingerprints - _fingerprint(state)))]

@@ -19,7 +19,7 @@ def brick_count(n_wires: int) -> int:
     return math.ceil(_MARGIN * math.ceil((2**n_wires - n_wires - 1) / 2))
 
 
-def _in_layers(edges: Edges) -> list[tuple[int, int]]:
+def in_layers(edges: Edges) -> list[tuple[int, int]]:
     """Order the edges in layers that share no wire, and that together reach every wire evenly."""
     left, ordered = list(edges), []
     while left:
@@ -34,7 +34,7 @@ def _in_layers(edges: Edges) -> list[tuple[int, int]]:
 
 def with_bricks(blocks: Blocks, edges: Edges, count: int, rng: np.random.Generator) -> Blocks:
     """Append single CZs in a brick pattern, and then move every angle at random."""
-    wires = np.array(list(itertools.islice(itertools.cycle(_in_layers(edges)), count)), dtype=int)
+    wires = np.array(list(itertools.islice(itertools.cycle(in_layers(edges)), count)), dtype=int)
     longer = blocks.inserted(np.full(count, len(blocks.kinds)), wires, kind=1)
     return longer.moved(rng.normal(0, 2, longer.is_free.shape) * longer.is_free)
 

@@ -3,6 +3,7 @@
 PennyLane's own answers can lose an imaginary part, a batch or a gradient under torch.
 """
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -171,6 +172,11 @@ def _power(power: qml.ops.Pow) -> torch.Tensor:
     base, exponent = matrix_of(power.base), whole_exponent(power)
     if exponent is not None:
         return torch.linalg.matrix_power(base, exponent)
+    if holds_tensors(power) and not operators_in(power.base) and power.base.has_generator:
+        with contextlib.suppress(
+            qml.exceptions.PowUndefinedError
+        ):  # a rotation by part of its angle
+            return functools.reduce(torch.matmul, map(matrix_of, power.base.pow(power.z)))
     if is_variable(power.z) or is_variable(base):
         raise ValueError(
             f"{power.name} has no gradient: PennyLane defines this power only by its matrix. "

@@ -14,12 +14,11 @@ from pennylane.operation import Channel, Operator
 
 from ...geometry.arrays import is_variable, to_numpy
 from ...templates.blocks import SphereBlock
-from ...templates.embedding import BlochNEmbedding
 from ..actions import Action, as_complex, as_real, controlled, multiplying_by, postselecting
 from ..limits import NotStackableError
 from .arithmetic import coefficient_rows, holds_tensors, matrix_of, whole_exponent
 from .decomposition import NO_EFFECT, check_keeps_gradient, is_compound, parts_of
-from .embeddings import is_amplitude_embedding, placed
+from .embeddings import is_embedding, placed
 from .gates import MOST_MATRIX_WIRES, Controls, Layout, controls_of, known_layout, matrix_layout
 
 # Their decompositions are numerical, and have no gradient or a singular one.
@@ -77,7 +76,7 @@ class Circuit:
             self._add(operation.base, controls, not inverse)
         elif isinstance(operation, qml.ops.Controlled):
             self._add(operation.base, controls + controls_of(operation), inverse)
-        elif is_amplitude_embedding(operation) or isinstance(operation, BlochNEmbedding):
+        elif is_embedding(operation):
             self._add_embedding(operation, controls, inverse)
         elif isinstance(operation, SphereBlock):
             self._note_batch(operation.batch_size)

@@ -9,6 +9,7 @@ from pennylane.operation import Operator
 from ...geometry.arrays import Tensor, is_traced, to_numpy, widen
 from ...geometry.checks import as_rows, first_row, pad, unit_rows
 from ...templates.amplitude import BlochNAmplitudeEmbedding
+from ...templates.embedding import BlochNEmbedding
 from ...templates.operations import plain
 from ...templates.placement import on_fresh_wires
 from .decomposition import WRAPPERS, rewrapped
@@ -16,8 +17,10 @@ from .decomposition import WRAPPERS, rewrapped
 _STOCK = frozenset({qml.AmplitudeEmbedding, qml.StatePrep})
 
 
-def is_amplitude_embedding(operation: Operator) -> bool:
-    return type(operation) in _STOCK or isinstance(operation, BlochNAmplitudeEmbedding)
+def is_embedding(operation: Operator) -> bool:
+    return type(operation) in _STOCK or isinstance(
+        operation, (BlochNAmplitudeEmbedding, BlochNEmbedding)
+    )
 
 
 def _stock_states(embedding: Operator, normalize: bool) -> Tensor:
@@ -57,9 +60,12 @@ def is_taken_as_given(operation: Operator) -> bool:
 
 
 def placed(embedding: Operator, is_fresh: bool) -> Operator:
-    """Return an amplitude embedding as ours, with ``from_ground`` settled by its place."""
-    if not is_amplitude_embedding(embedding):
-        return embedding
+    """Return an embedding as ours, with ``from_ground`` settled by its place."""
+    if isinstance(embedding, BlochNEmbedding):
+        if not is_fresh or embedding.hyperparameters["from_ground"]:
+            return embedding
+        options = embedding.hyperparameters | {"from_ground": True}
+        return BlochNEmbedding(*embedding.data, wires=embedding.wires, **options)
     if type(embedding) in _STOCK:
         states, options = _stock_states(embedding, normalize=True), {}
     else:
@@ -73,13 +79,13 @@ def placed(embedding: Operator, is_fresh: bool) -> Operator:
 
 
 def with_embedding(operation: Operator, change: Callable[[Operator, bool], Operator]) -> Operator:
-    """Change the amplitude embedding that the operation is or wraps, if there is one.
+    """Change the embedding that the operation is or wraps, if there is one.
 
     ``change`` is also told whether only controls are around it.
     """
 
     def within(operation: Operator, only_controls: bool) -> Operator:
-        if is_amplitude_embedding(operation):
+        if is_embedding(operation):
             return change(operation, only_controls)
         if not isinstance(operation, (*WRAPPERS, qml.ops.Pow)):
             return operation
@@ -99,7 +105,7 @@ def with_embedding(operation: Operator, change: Callable[[Operator, bool], Opera
 def with_our_embeddings(
     operations: Iterable[Operator], is_kept: Callable[[Operator, int, bool], bool] | None = None
 ) -> Iterator[Operator]:
-    """Place each amplitude embedding, unless ``is_kept(operation, index, is_fresh)``."""
+    """Place each embedding, unless ``is_kept(operation, index, is_fresh)``."""
     for index, (operation, is_fresh) in enumerate(on_fresh_wires(operations)):
         if is_kept and is_kept(operation, index, is_fresh):
             yield operation

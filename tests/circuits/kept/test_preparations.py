@@ -2,10 +2,13 @@
 
 import os
 import pickle
+import shutil
+import tracemalloc
 from pathlib import Path
 
 import joblib
 import numpy as np
+import pandas
 import pennylane as qml
 import pytest
 import torch
@@ -16,7 +19,7 @@ from torch.testing import assert_close
 
 import blochn_pl as bn
 from blochn_pl.circuits import budget
-from blochn_pl.circuits.kept import data_sets, storage
+from blochn_pl.circuits.kept import checkpoints, data_sets, storage
 from blochn_pl.nn import AmplitudeEncoder, BlochNLayer, TorchLayer, batched
 from tests import oracles
 from tests.devices.stand_ins import IonQPayload
@@ -192,6 +195,62 @@ def test_processes_and_a_dask_cluster_give_the_same(prepared):
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
 
 
+def test_a_backend_that_gives_only_lists(prepared):
+    with joblib.parallel_config(backend="multiprocessing"):
+        assert bn.compile_states(ROWS, n_jobs=2, **OPTIONS) == prepared
+
+
+def test_the_order_in_memory_changes_nothing(tmp_path, rng):
+    rows, path = rng.random((3, 32)), tmp_path / "rows.npz"
+    expected = bn.compile_states(rows, fidelity=0.9, checkpoint=path)
+    for same in (np.asfortranarray(rows), pandas.DataFrame(rows), torch.tensor(rows.T.copy()).T):
+        assert bn.compile_states(same, fidelity=0.9, checkpoint=path) == expected
+        assert bn.compile_states(same, fidelity=0.9) == expected
+
+
+@pytest.mark.parametrize("name", ["checkpoint_1", "checkpoint_1_fortran"])
+def test_an_unfinished_checkpoint_of_0_2_goes_on(name, tmp_path, monkeypatch):
+    calls, path = [], shutil.copy(Path(__file__).parents[2] / f"fixtures/{name}.npz", tmp_path)
+    monkeypatch.setattr(
+        data_sets, "compile_row", lambda *given: calls.append(0) or budget.compile_row(*given)
+    )
+    rows = np.asfortranarray(np.sin(np.arange(256.0)).reshape(4, 64))
+    assert bn.compile_states(rows, fidelity=0.8, checkpoint=path).fidelities.min() >= 0.8
+    assert len(calls) == 2
+
+
+def test_rows_out_of_reach_are_all_named_and_strand_no_others(monkeypatch):
+    rows, options = (
+        np.array([[1, 1, 0, 0], [1, 0, 0, 1], [1, 0, 1, 0], [0, 1, 1, 0]]),
+        {"fidelity": 0.9, "max_cnots": 0},
+    )
+    with pytest.raises(ValueError, match=r"For row 1, .* row 3 too") as caught:
+        bn.compile_states(rows, **options)
+    assert caught.value.rows == [1, 3]
+    assert_allclose(caught.value.preparations.states, oracles.unit(rows[::2]), atol=1e-12)
+    monkeypatch.setattr(data_sets, "compile_row", lambda *_: pytest.fail("compiled again"))
+    assert bn.compile_states(rows[::2], **options) == caught.value.preparations
+
+
+@pytest.mark.parametrize("entry", ["foreign", "format", "angle", "n_wires", "lengths"])
+def test_a_large_entry_is_not_inflated(prepared, tmp_path, entry):
+    prepared.save(tmp_path / "rows.npz")
+    stored = {} if entry == "foreign" else dict(np.load(tmp_path / "rows.npz"))
+    np.savez_compressed(tmp_path / "rows.npz", **stored | {entry: np.zeros(2**21)})
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="no Preparations file"):
+        bn.Preparations.load(tmp_path / "rows.npz")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**20
+
+
+def test_saving_over_a_file_keeps_its_mode(prepared, tmp_path):
+    (path := tmp_path / "rows.npz").touch(0o600)
+    prepared.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
 @pytest.mark.parametrize("bad", [np.nan, 0])
 def test_a_bad_row_is_named_before_any_work(monkeypatch, bad):
     monkeypatch.setattr(data_sets, "compile_row", lambda *_: pytest.fail("started"))
@@ -213,7 +272,7 @@ def test_an_interrupted_run_goes_on(prepared, tmp_path, monkeypatch, with_file):
     with pytest.raises(KeyboardInterrupt, match="3 of 5 rows were finished"):
         bn.compile_states(ROWS, checkpoint=path, **OPTIONS)
     if with_file:
-        data_sets._interrupted.clear()  # as in a new process
+        checkpoints._interrupted.clear()  # as in a new process
         with pytest.raises(ValueError, match="only 3 of 5 rows"):
             bn.Preparations.load(path)
         with pytest.raises(ValueError, match="not a checkpoint of these rows"):

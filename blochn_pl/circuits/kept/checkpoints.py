@@ -1,0 +1,104 @@
+"""The finished rows of a run of ``compile_states``, in memory and in its checkpoint file."""
+
+import hashlib
+import os
+import time
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ...geometry.checks import squared
+from ..budget import Budget
+from .compiled import CompiledRow
+from .preparations import Preparations
+from .rows import UnitRows
+from .storage import read_rows, write_rows
+
+_SECONDS_BETWEEN_SAVES = 10.0
+# The finished rows of the latest run that failed, by their options and their values.
+_interrupted: dict[tuple[Budget, bytes], CompiledRow] = {}
+
+
+def _digest(rows: UnitRows, budget: Budget, chunks: Iterable[np.ndarray]) -> str:
+    options = budget[:3] if budget.circuit is None else budget.circuit._digest
+    digest = hashlib.sha256(repr((rows.shape, rows.dtype.name, options)).encode())
+    for chunk in chunks:
+        digest.update(chunk.tobytes())
+    return digest.hexdigest()
+
+
+def _as_in_version_0_2(rows: UnitRows) -> Iterable[np.ndarray]:
+    """Yield the ways in which 0.2.0 may have rounded the rows, which its checkpoints recorded."""
+    for order in "CF":
+        values = rows.padded(slice(None))
+        values = values.astype(np.promote_types(values.dtype, float), order=order)  # type: ignore[call-overload]
+        peaks = np.abs(values).max(-1, keepdims=True, initial=0)
+        if not np.all((peaks > 1e-3) & (peaks < 1e3)):
+            values = np.where(
+                peaks == 0, np.arange(values.shape[1]) == 0, values / (peaks + (peaks == 0))
+            )
+        yield (values / np.sqrt(squared(values).sum(-1))[:, None]).astype(rows.dtype)
+
+
+class Progress:
+    """The rows that are finished, which a checkpoint file follows if there is one."""
+
+    def __init__(self, rows: UnitRows, budget: Budget, checkpoint: Any) -> None:
+        self._rows, self._budget, self._path = rows, budget, checkpoint
+        self.finished: dict[int, CompiledRow] = {}
+        if checkpoint is not None:
+            self._digest = _digest(rows, budget, map(rows.__getitem__, rows.chunks()))
+            self._resume()
+        for index in self.waiting() if _interrupted else ():
+            if (key := self._key(index)) in _interrupted:
+                self.finished[index] = _interrupted[key]
+        self.save()  # so that a bad path shows before any work
+
+    def _resume(self) -> None:
+        if not os.path.exists(self._path):
+            return
+        kept, stored = read_rows(self._path)
+        older = (
+            _digest(self._rows, self._budget, [each]) for each in _as_in_version_0_2(self._rows)
+        )
+        if (digest := str(stored.get("digest"))) != self._digest and digest not in older:
+            raise ValueError(
+                f"{self._path} is not a checkpoint of these rows and options. Name another file, "
+                "or delete it."
+            )
+        self.finished.update(zip(np.flatnonzero(stored["finished"]).tolist(), kept, strict=True))
+
+    def _key(self, index: int) -> tuple[Budget, bytes]:
+        return self._budget, hashlib.sha256(self._rows[index : index + 1].tobytes()).digest()
+
+    def waiting(self) -> list[int]:
+        return [index for index in range(len(self._rows)) if index not in self.finished]
+
+    def preparations(self) -> Preparations:
+        """Return the finished rows, in order."""
+        rows = [self.finished[index] for index in sorted(self.finished)]
+        return Preparations(rows, self._rows.n_wires, self._rows.batched or not rows)
+
+    def add(self, rows: dict[int, CompiledRow]) -> None:
+        self.finished.update(rows)
+        if time.monotonic() > self._next_save:
+            self.save()
+
+    def save(self) -> None:
+        start = time.monotonic()
+        if self._path is not None:
+            flags = np.isin(np.arange(len(self._rows)), list(self.finished))
+            facts = {"batched": self._rows.batched, "finished": flags, "digest": self._digest}
+            write_rows(self._path, self.preparations()._rows, self._rows.n_wires, **facts)
+        now = time.monotonic()
+        self._next_save = now + max(_SECONDS_BETWEEN_SAVES, 20 * (now - start))
+
+    def keep_in_memory(self) -> None:
+        """Let a later call go on from the finished rows, even one for only some of the rows."""
+        _interrupted.clear()
+        _interrupted.update((self._key(index), row) for index, row in self.finished.items())
+
+    def leave_memory(self) -> None:
+        for index in self.finished if _interrupted else ():
+            _interrupted.pop(self._key(index), None)

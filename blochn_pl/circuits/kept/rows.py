@@ -1,0 +1,54 @@
+"""A data set as unit rows, made a chunk at a time so that no copy of it all is needed."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ...geometry.arrays import to_numpy
+from ...geometry.checks import as_rows, pad, unit_rows
+
+_CHUNK = 2**18  # amplitudes
+
+
+class UnitRows:
+    """Checked features. A row's values depend neither on its neighbours nor on memory order."""
+
+    def __init__(
+        self,
+        features: Any,
+        n_wires: int | None,
+        pad_with: Any,
+        on_zero: str,
+        name: str = "features",
+    ) -> None:
+        is_table = type(features) is np.ndarray and features.ndim == 2
+        given = features if is_table else to_numpy(as_rows(features, name))
+        if given.ndim > 2:
+            raise ValueError(f"{name} must have shape (rows, n_features), got {given.shape}")
+        self.batched, self.given = given.ndim == 2, np.atleast_2d(given)
+        self._options = n_wires, pad_with, on_zero, name
+        nothing = self[:0]
+        self.dtype, self.n_wires = nothing.dtype, nothing.shape[1].bit_length() - 1
+        self.shape = (len(self),) * self.batched + nothing.shape[1:]
+        for chunk in self.chunks():
+            try:
+                self[chunk]
+            except ValueError:
+                self[: chunk.stop]  # raises too, and names the row by its place in the whole
+                raise
+
+    def __len__(self) -> int:
+        return len(self.given)
+
+    def padded(self, index: Any) -> np.ndarray:
+        n_wires, pad_with, _, name = self._options
+        return to_numpy(pad(as_rows(self.given[index], name), n_wires, pad_with, name))
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        rows = self.padded(index)
+        return unit_rows(rows, *self._options[2:]).astype(rows.dtype)
+
+    def chunks(self) -> Iterator[slice]:
+        step = max(1, _CHUNK >> self.n_wires)
+        return (slice(start, start + step) for start in range(0, len(self), step))

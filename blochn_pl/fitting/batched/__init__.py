@@ -1,0 +1,1 @@
+"""Fitting the angles of one list of gates to many rows at once."""

@@ -1,0 +1,87 @@
+"""For Numba: 16 single-precision numbers as one value, which the processor's vectors hold.
+
+Numba does not vectorise the kernel's loops by itself, as it cannot tell that their rows differ.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile at the first call, and keep the machine code for later processes."""
+    try:
+        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    except RuntimeError:  # there is no folder to keep it in
+        return numba.njit(nogil=True, error_model="numpy")(function)
+
+
+class _Lanes(numba.types.Type):
+    pass
+
+
+_LANES = _Lanes("lanes")
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [arguments[1]])
+
+
+@intrinsic
+def get(_: Any, array: Any, index: Any) -> Any:
+    """Return one item of a C-ordered float32 array of shape ``(items, LANES)``."""
+    return _LANES(array, numba.intp), lambda *call: call[1].load(
+        _address(*call), align=4, typ=_VECTOR
+    )
+
+
+@intrinsic
+def put(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Set one item of such an array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.intp, _LANES), generate
+
+
+@intrinsic
+def every(_: Any, number: Any) -> Any:
+    """Return the number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = builder.insert_element(_VECTOR(None), arguments[0], ir.IntType(32)(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+    return _LANES(numba.float32), generate
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def on_lanes(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return getattr(builder, instruction)(*arguments, flags=["contract"])
+
+        return _LANES(_LANES, _LANES), generate
+
+    # Numba wants the two functions to have the same signature, so neither is annotated.
+    overload(operation)(
+        lambda left, right: (
+            (lambda left, right: on_lanes(left, right)) if left == right == _LANES else None
+        )
+    )
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

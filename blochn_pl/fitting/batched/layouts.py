@@ -1,0 +1,41 @@
+"""Which edges get the CZs, and in what order."""
+
+import itertools
+
+import networkx as nx
+import numpy as np
+
+from ..circuits.bricks import in_layers
+from ..circuits.moves import Edges
+
+
+def _centre_out(graph: nx.Graph) -> list[tuple[int, int]]:
+    distances = nx.eccentricity(graph)
+    return sorted(
+        map(tuple, map(sorted, graph.edges)), key=lambda edge: (sum(map(distances.get, edge)), edge)
+    )
+
+
+def _entanglement(rows: np.ndarray, edge: tuple[int, int]) -> float:
+    """Return how far the two wires are, on average, from a product of their own states."""
+    tensors = rows.reshape(len(rows), *[2] * (rows.shape[1].bit_length() - 1))
+    pair = np.moveaxis(tensors, [1 + edge[0], 1 + edge[1]], [1, 2]).reshape(len(rows), 4, -1)
+    joint = (pair @ pair.conj().mT).reshape(-1, 2, 2, 2, 2)
+    apart = np.einsum("raici,rjbjd->rabcd", joint, joint)
+    return float(np.mean(np.abs(joint - apart) ** 2))
+
+
+def layouts(edges: Edges, samples: np.ndarray, count: int) -> list[Edges]:
+    """Return some lists of ``count`` edges that are worth a try."""
+    if not (edges and count):
+        return [()]
+    graph = nx.Graph()
+    graph.add_weighted_edges_from((*edge, _entanglement(samples[:64], edge)) for edge in edges)
+    tree = _centre_out(nx.maximum_spanning_tree(graph))
+    # A leaf's edge cuts off a single wire, so it is soon used up.
+    inner = [edge for edge in tree if all(sum(wire in each for each in tree) > 1 for wire in edge)]
+    strongest = sorted(edges, key=lambda edge: -graph.edges[edge]["weight"])
+    cycles = [tree, inner + tree, in_layers(tuple(tree)), in_layers(tuple(strongest))]
+    return list(
+        dict.fromkeys(tuple(itertools.islice(itertools.cycle(each), count)) for each in cycles)
+    )

@@ -1,0 +1,102 @@
+"""Starting angles that are learned from samples, so that a new row is quick to fit.
+
+Each candidate is trained by Reptile (Nichol, Achiam and Schulman, 2018): it moves towards where
+short fits of a few samples end. The worse half is dropped again and again.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .bricks import LANES, Bricks
+
+_INNER_STEPS, _FIRST_ROUNDS, _MOST_CANDIDATES = 20, 10, 128
+_DAMPING = 0.05
+
+
+@dataclasses.dataclass
+class _Candidate:
+    bricks: Bricks
+    angles: np.ndarray
+    loss: float = 1.0
+
+    def train(self, batches: Sequence[np.ndarray], rate: float) -> None:
+        fidelities = []
+        for batch in batches:
+            fitted, own = self.bricks.fitted(batch, self.angles, _INNER_STEPS)
+            self.angles = self.angles + rate * (fitted.mean(0) - self.angles)
+            fidelities.append(own)
+        self.loss = 1 - float(np.mean(fidelities[len(batches) // 2 :]))
+
+
+def _first_candidates(
+    layouts: Sequence[Bricks], samples: np.ndarray, count: int, rng: np.random.Generator
+) -> list[_Candidate]:
+    """Fit the samples' principal direction, which unlike their mean is there for any data."""
+    principal = np.linalg.svd(samples[:256], full_matrices=False)[2][0]
+    candidates = []
+    for bricks in layouts:
+        starts = rng.normal(0, 1, (math.ceil(count / len(layouts)), bricks.n_angles))
+        angles, _ = bricks.fitted(np.tile(principal, (len(starts), 1)), starts, 100)
+        candidates += [_Candidate(bricks, each) for each in angles]
+    return candidates
+
+
+def _complementary(
+    candidates: list[_Candidate], samples: np.ndarray, count: int
+) -> list[_Candidate]:
+    """Pick one after another that adds most, where each row goes on from its best start."""
+    rows = samples[: 8 * LANES]
+    fidelities = np.array(
+        [each.bricks.fitted(rows, each.angles, 3 * _INNER_STEPS)[1] for each in candidates]
+    )
+    chosen: list[int] = []
+    for _ in range(min(count, len(candidates))):
+        means = np.maximum(fidelities, fidelities[chosen].max(0, initial=0)).mean(1)
+        means[chosen] = 0
+        chosen.append(int(means.argmax()))
+    return [candidates[index] for index in chosen]
+
+
+def learn_starts(
+    layouts: Sequence[Bricks],
+    samples: np.ndarray,
+    count: int,
+    rounds: float,
+    rng: np.random.Generator,
+) -> tuple[Bricks, np.ndarray]:
+    """Return the best layout, and up to ``count`` starts for it, in so many rounds in all."""
+    size = int(np.clip(rounds / (8 * _FIRST_ROUNDS), len(layouts), _MOST_CANDIDATES))
+
+    def train(candidates: list[_Candidate], share: float, rate: float) -> list[_Candidate]:
+        # All get the same samples, so that their losses can be compared.
+        picks = rng.integers(
+            len(samples), size=(max(2, int(share * rounds / len(candidates))), LANES)
+        )
+        for each in candidates:
+            each.train([samples[own] for own in picks], rate)
+        return sorted(candidates, key=lambda each: each.loss)
+
+    candidates = everyone = _first_candidates(layouts, samples, size, rng)
+    n_stages = max(1, math.ceil(math.log2(size / count)))
+    for _ in range(n_stages):
+        candidates = train(candidates, 0.75 / n_stages, 2.0)
+        candidates = candidates[: max(count, len(candidates) // 2)]
+    bricks = candidates[0].bricks
+    alike = [each for each in everyone if each.bricks is bricks]
+    kept = train(_complementary(alike, samples, count) if count > 1 else candidates[:1], 0.25, 1.0)
+    return bricks, np.array([each.angles for each in kept], dtype=np.float32)
+
+
+def inverse_hessian(bricks: Bricks, start: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Return a first guess for L-BFGS, from the tangents at some samples' fits."""
+    gram = np.zeros((bricks.n_angles,) * 2)
+    fits, _ = bricks.fitted(samples[:LANES], start, 3 * _INNER_STEPS)
+    for angles in fits:
+        # Half a turn more of one angle gives twice the derivative by it.
+        tangents = bricks.states(angles + np.pi * np.eye(len(angles)))
+        gram += tangents @ tangents.T / (4 * len(fits))
+    inverse = np.linalg.inv(gram + _DAMPING * np.eye(len(gram)))
+    return (inverse * len(gram) / inverse.trace()).astype(np.float32)

@@ -45,6 +45,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/device.py
 	$(BIN)/python benchmarks/spheres.py
 	$(BIN)/python benchmarks/wide.py
+	$(BIN)/python benchmarks/shared.py
 	$(BIN)/python benchmarks/cnots.py
 	$(BIN)/python benchmarks/noise.py
 

@@ -1,17 +1,89 @@
-"""A machine's wiring: read from a coupling map, and kept to by swaps if nothing better is known."""
+"""A machine's wiring, read from a coupling map in any of its forms."""
 
-import collections
+import contextlib
+import contextvars
 import itertools
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import networkx as nx
 
 from ..fitting.circuits.moves import Edges
-from .gates import Gate
 
-_LOOKAHEAD = 16  # CNOTs
-_FORMS = 'pairs of wires, a networkx graph, a Qiskit CouplingMap, "line" or "all"'
+_FORMS = (
+    "pairs of wires, a networkx or rustworkx graph, a Qiskit CouplingMap, a dictionary of "
+    'neighbours, "line" or "all"'
+)
+
+Machine: TypeAlias = dict[Any, set[Any]]  # each qubit's neighbours
+
+
+class Placement(NamedTuple):
+    """The qubit that each wire runs on, and the wiring of the device's machine if that is known."""
+
+    qubits: dict[Any, int]
+    machine: Machine | None
+
+
+_placement = contextvars.ContextVar[Placement | None]("placement", default=None)
+
+
+@contextlib.contextmanager
+def on_qubits(placement: Placement | None) -> Iterator[None]:
+    """Within this, in this thread, a whole machine's map stands for its edges on those qubits."""
+    token = _placement.set(placement)
+    try:
+        yield
+    finally:
+        _placement.reset(token)
+
+
+def is_placed() -> bool:
+    return _placement.get() is not None
+
+
+def machine_of(coupling_map: Any) -> Machine | None:
+    """Return the wiring if the map is of a form that describes a whole machine."""
+    if isinstance(coupling_map, Mapping):  # Braket's numbers are strings
+        numbered = {
+            _as_number(qubit): list(map(_as_number, own)) for qubit, own in coupling_map.items()
+        }
+        qubits, pairs = (
+            list(numbered),
+            [(qubit, other) for qubit, own in numbered.items() for other in own],
+        )
+    elif hasattr(
+        graph := getattr(coupling_map, "graph", coupling_map), "edge_list"
+    ):  # Qiskit's holds one
+        qubits, pairs = list(graph.node_indices()), list(graph.edge_list())
+    else:
+        return None
+    machine: Machine = {qubit: set() for qubit in qubits}
+    for first, second in pairs:
+        machine.setdefault(first, set()).add(second)
+        machine.setdefault(second, set()).add(first)
+    return machine
+
+
+def _as_number(qubit: Any) -> Any:
+    return int(qubit) if isinstance(qubit, str) and qubit.isdecimal() else qubit
+
+
+def _qubits_for(wires: Sequence[Any], machine: Machine) -> list[Any]:
+    placement = _placement.get()
+    # A map of just our size may have been cut down to the chosen qubits already.
+    is_whole = placement and (len(machine) > len(wires) or machine == placement.machine)
+    if placement and is_whole and all(placement.qubits.get(wire) in machine for wire in wires):
+        return [placement.qubits[wire] for wire in wires]
+    if (
+        0 not in machine
+        and all(wire + 1 in machine for wire in range(len(wires)))
+        and list(wires) == list(range(len(wires)))
+    ):
+        return [wire + 1 for wire in wires]  # some of Braket's machines count from 1
+    if unknown := [wire for wire in wires if _as_number(wire) not in machine]:
+        raise ValueError(f"coupling_map has no qubit for wire {unknown[0]!r}")
+    return list(map(_as_number, wires))
 
 
 def graph_of(edges: Edges, n_wires: int) -> nx.Graph:
@@ -29,11 +101,14 @@ def _labelled_pairs(coupling_map: Any, wires: Sequence[Any]) -> list[tuple[Any, 
             if coupling_map == "line"
             else itertools.combinations(wires, 2)
         )
-    if hasattr(coupling_map, "get_edges"):  # Qiskit's, of a whole machine, which may be larger
-        if unknown := [wire for wire in wires if wire not in coupling_map.physical_qubits]:
-            raise ValueError(f"coupling_map has no qubit for wire {unknown[0]!r}")
-        return [tuple(pair) for pair in coupling_map.get_edges() if set(pair) <= set(wires)]
     try:
+        if (machine := machine_of(coupling_map)) is not None:  # it may be larger
+            placed = itertools.combinations(zip(wires, _qubits_for(wires, machine), strict=True), 2)
+            return [
+                (first, second)
+                for (first, here), (second, there) in placed
+                if there in machine[here]
+            ]
         is_graph = isinstance(coupling_map, nx.Graph)
         return [tuple(pair) for pair in (coupling_map.edges() if is_graph else coupling_map)]
     except TypeError:
@@ -60,67 +135,3 @@ def edges_of(coupling_map: Any, wires: Sequence[Any]) -> Edges:
             f"{[wires[index] for index in sorted(apart)]}"
         )
     return checked
-
-
-def _swaps_to_meet(path: list[int], meeting: int) -> list[tuple[int, int]]:
-    """Return the swaps that bring both ends of a path to its edge ``meeting``, as (from, to)."""
-    return [*itertools.pairwise(path[: meeting + 1]), *itertools.pairwise(path[:meeting:-1])]
-
-
-def _after_swaps(places: list[int], swaps: list[tuple[int, int]]) -> list[int]:
-    for here, there in swaps:
-        places = [there if place == here else here if place == there else place for place in places]
-    return places
-
-
-def routed(gates: Sequence[Gate], edges: Edges, n_wires: int) -> list[Gate]:
-    """Return gates that make the same state from |0...0>, with every CNOT on an edge.
-
-    Going backwards from the end, the two wires of each CNOT are swapped along a shortest path, to
-    meet where the next CNOTs are shortest. Where they then start does not matter, as all are |0>.
-    """
-    paths = dict(nx.all_pairs_shortest_path(graph_of(edges, n_wires)))
-    places, backwards = list(range(n_wires)), list[Gate]()
-    pairs = collections.deque(gate.wires for gate in reversed(gates) if gate.name == "CNOT")
-    # Rotations wait for their wire's next CNOT, so that a swap can cancel against the last one.
-    waiting: list[list[Gate]] = [[] for _ in places]
-
-    def distance_ahead(swaps: list[tuple[int, int]]) -> float:
-        moved, ahead = _after_swaps(places, swaps), enumerate(itertools.islice(pairs, _LOOKAHEAD))
-        return sum(0.8**step * len(paths[moved[a]][moved[b]]) for step, (a, b) in ahead)
-
-    def add_rotations(wires: Iterable[int]) -> None:
-        for wire in wires:
-            backwards.extend(gate._replace(wires=(places[wire],)) for gate in waiting[wire])
-            waiting[wire].clear()
-
-    for gate in reversed(gates):
-        if gate.name != "CNOT":
-            waiting[gate.wires[0]].append(gate)
-            continue
-        control, target = pairs.popleft()
-        if len(path := paths[places[control]][places[target]]) > 2:
-            swaps = min(
-                (_swaps_to_meet(path, at) for at in range(len(path) - 1)), key=distance_ahead
-            )
-            places = _after_swaps(places, swaps)
-            for pair in swaps:
-                if backwards and backwards[-1].wires in (pair, pair[::-1]):
-                    last = backwards.pop()
-                    backwards += [Gate("CNOT", last.wires[::-1]), last]
-                else:
-                    backwards += [Gate("CNOT", wires) for wires in (pair, pair[::-1], pair)]
-        add_rotations(gate.wires)
-        backwards.append(Gate("CNOT", (places[control], places[target])))
-    add_rotations(range(n_wires))
-    return _without_idle_cnots(backwards[::-1])
-
-
-def _without_idle_cnots(gates: list[Gate]) -> list[Gate]:
-    """Drop those whose control is still |0>, as in a swap with a fresh wire."""
-    kept, touched = [], set[int]()
-    for gate in gates:
-        if gate.name != "CNOT" or gate.wires[0] in touched:
-            kept.append(gate)
-            touched.update(gate.wires[-1:] if gate.name != "GlobalPhase" else ())
-    return kept

@@ -3,7 +3,7 @@
 import contextlib
 import operator
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import pennylane as qml
@@ -11,6 +11,7 @@ import torch
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 
+from ..circuits.wiring import on_qubits
 from ..geometry.checks import check_not_jit_tracing
 from ..geometry.spheres import check_count
 from ..simulator.device import BlochNQubit
@@ -24,11 +25,14 @@ from ..simulator.rules.scope import rule_named
 from ..simulator.simulate import Simulator
 from ..templates.features import deferring_compilation
 from .backprop import run_backprop
-from .cost import Cost, CountingRoutes
+from .cost import Cost
+from .counting import CountingRoutes
 from .devices.kinds import is_local_simulator, is_pennylanes_own
+from .devices.qubits import WiringCheck, placement_of
 from .devices.saving import as_device, copied, restored, saved
 from .gradient_device import for_the_simulator, with_gradients_of, with_short_circuits
-from .jobs.submission import FailedSteps, Step, Submitter
+from .jobs.kept_results import FailedSteps, Step
+from .jobs.submission import Submitter
 from .per_row import mark_trainable, one_by_one, run_circuits, split_rows
 from .routes import Routes, Setup, dispatch, simulate
 
@@ -41,14 +45,14 @@ def _dispatch_all(tape: QuantumScript, setup: Setup, routes: Routes) -> Callable
     if isinstance(setup.device, BlochNQubit) and is_transformed(setup.device):
         transforms = transforms + setup.device.preprocess_transforms()
     if not transforms:
-        result = dispatch(tape, setup, routes)
+        (result,) = dispatch([tape], setup, routes)
         return lambda: result
     tape = tape.copy(operations=for_transforms(tape.operations))
     mark_trainable(tape)
     # Some transforms squeeze a batch of one away.
     rows, join = one_by_one(tape) if tape.batch_size == 1 else ([tape], operator.itemgetter(0))
     tapes, finish = transforms(rows)
-    results = tuple(dispatch(each, setup, routes) for each in tapes)
+    results = tuple(dispatch(tapes, setup, routes))
     return lambda: join(finish(results))
 
 
@@ -60,6 +64,7 @@ class Engine:
         self._kernels: dict[bool, Kernels] = {}
         self._failed, self._has_warned_of_rows = FailedSteps(), False
         self._counted: set[Any] | None = set()  # the kinds of step so far; None after a warning
+        self._wiring = WiringCheck()
         self._helper: Engine | None = None  # runs the gradient device
         self.set_gradient_device(restored(gradient_device))
         self.set_circuits_per_job(circuits_per_job)
@@ -87,15 +92,19 @@ class Engine:
         twin._gradient_name = self._gradient_name
         return twin
 
-    def embedding(self) -> contextlib.AbstractContextManager[None]:
-        """Return the context in which to embed the features for this engine."""
+    @contextlib.contextmanager
+    def embedding(self, device: Device, wires: Sequence[Any] | None) -> Iterator[None]:
+        """Embed the features within this. ``wires`` are its names for the device's wires."""
         check_not_jit_tracing("a quantum circuit")
-        return deferring_compilation() if self.gradient_device else contextlib.nullcontext()
+        deferring = deferring_compilation() if self.gradient_device else contextlib.nullcontext()
+        with deferring, on_qubits(placement_of(device, wires)):
+            yield
 
     def run(self, tape: QuantumScript, setup: Setup) -> Any:
         """Return the tape's result as ``qml.execute`` would, in tensors."""
         simulated = self._simulated(tape, setup)  # first, so that any error comes before the bill
         with self._as_sent(tape) as sent:
+            self._wiring.check(sent, setup.device)
             if not is_local_simulator(setup.device):
                 self._warn_if_costly(sent, setup)
             step = Step(setup.device, self._failed)
@@ -131,7 +140,7 @@ class Engine:
             yield short
 
     def _count(self, tape: QuantumScript, setup: Setup) -> Cost:
-        routes = CountingRoutes(self.simulator_for)
+        routes = CountingRoutes(self.simulator_for, self.circuits_per_job)
         with exclusive():
             _dispatch_all(tape, setup, routes)
         return routes.total()  # outside the lock, as torch may go back on another thread
@@ -187,10 +196,12 @@ class _RealRoutes:
         self._engine.route = "backprop"
         return run_backprop(tape, setup.device, dict(setup.options))
 
-    def by_rows(self, tape: QuantumScript, setup: Setup, obstacle: str) -> Any:
-        tapes, join = split_rows(tape, setup.device, setup.diff_method)
-        self._engine.route = "per-row" if tapes[0].batch_size is None else "broadcast"
-        if len(tapes) > 1:
+    def by_rows(self, tapes: list[QuantumScript], setup: Setup, obstacle: str) -> list[Any]:
+        splits = [split_rows(tape, setup.device, setup.diff_method) for tape in tapes]
+        circuits = [row for rows, _ in splits for row in rows]
+        self._engine.route = "per-row" if circuits[0].batch_size is None else "broadcast"
+        if len(circuits) > len(tapes):
             self._engine.warn_of_rows(setup.device, obstacle)
         submitter = Submitter(setup.device, self._step, self._engine.circuits_per_job)
-        return join(run_circuits(tapes, submitter, setup.diff_method, dict(setup.options)))
+        results = iter(run_circuits(circuits, submitter, setup.diff_method, dict(setup.options)))
+        return [join([next(results) for _ in rows]) for rows, join in splits]

@@ -1,6 +1,7 @@
 """The one place that chooses how a tape is run."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
@@ -42,7 +43,7 @@ class Routes(Protocol):
 
     def backprop(self, tape: QuantumScript, setup: Setup) -> Any: ...
 
-    def by_rows(self, tape: QuantumScript, setup: Setup, obstacle: str) -> Any: ...
+    def by_rows(self, tapes: list[QuantumScript], setup: Setup, obstacle: str) -> list[Any]: ...
 
 
 def obstacle_to_stacking(tape: QuantumScript, setup: Setup) -> str | None:
@@ -92,10 +93,33 @@ def settled_method(tape: QuantumScript, device: Device, method: Any) -> Any:
     return "parameter-shift" if method == "best" else method
 
 
-def dispatch(tape: QuantumScript, setup: Setup, routes: Routes) -> Any:
-    """Run one tape, on the fastest route that its device and its settings allow."""
+class _Waiting(NamedTuple):
+    """A tape that is to go to a device row by row, and why."""
+
+    tape: QuantumScript
+    setup: Setup
+    obstacle: str
+
+
+def dispatch(tapes: Sequence[QuantumScript], setup: Setup, routes: Routes) -> list[Any]:
+    """Run each tape, on the fastest route that its device and its settings allow."""
     if isinstance(setup.device, DetachedDevice):
         setup.device.refuse()
+    results = [_run_whole(tape, setup, routes) for tape in tapes]
+    # The rest go together, as a machine may make one job of them.
+    groups = defaultdict(list)
+    for index, each in enumerate(results):
+        if isinstance(each, _Waiting):
+            groups[each.setup.device.name, each.setup.diff_method].append(index)
+    for indices in groups.values():
+        _, own, obstacle = results[indices[0]]
+        sent = _run_by_rows([results[index].tape for index in indices], own, routes, obstacle)
+        for index, result in zip(indices, sent, strict=True):
+            results[index] = result
+    return results
+
+
+def _run_whole(tape: QuantumScript, setup: Setup, routes: Routes) -> Any:
     obstacle = obstacle_to_stacking(tape, setup)
     if obstacle is None:
         try:
@@ -112,14 +136,19 @@ def dispatch(tape: QuantumScript, setup: Setup, routes: Routes) -> Any:
     method = settled_method(tape, setup.device, setup.diff_method)
     if method == "backprop":
         return routes.backprop(tape, setup)
+    return _Waiting(tape, setup._replace(diff_method=method), obstacle)
 
-    options = dict(setup.options)
-    if not needs_gradient(tape):
+
+def _run_by_rows(
+    tapes: list[QuantumScript], setup: Setup, routes: Routes, obstacle: str
+) -> list[Any]:
+    method, options = setup.diff_method, dict(setup.options)
+    if not any(map(needs_gradient, tapes)):
         method, options = None, options | {"device_vjp": False, "grad_on_execution": "best"}
-    elif uses_mpi(setup.device) and _takes_adjoint_method(tape, method):
+    elif uses_mpi(setup.device) and all(_takes_adjoint_method(each, method) for each in tapes):
         options["device_vjp"] = True  # a whole Jacobian would hold a state for each observable
-    tape, device = with_wires_in_order(tape, setup.device)
-    return routes.by_rows(tape, Setup(device, method, options), obstacle)
+    tapes, device = with_wires_in_order(tapes, setup.device)
+    return routes.by_rows(tapes, Setup(device, method, options), obstacle)
 
 
 def _takes_adjoint_method(tape: QuantumScript, method: Any) -> bool:

@@ -7,6 +7,7 @@ import torch
 from ..circuits.budget import Budget
 from ..circuits.fitted.shared import SharedCircuit
 from ..circuits.kept.preparations import as_preparations
+from ..circuits.wiring import Machine, edges_of, machine_of
 from ..geometry.arrays import constant, to_numpy
 from ..geometry.checks import ON_ZERO, check_option, check_padding, pad, unit_rows
 from ..geometry.spheres import Angles, check_dense
@@ -31,7 +32,8 @@ class AmplitudeEncoder(SphereModule):
             of a shorter circuit, and the data must not need gradients, unless the layer has a
             ``gradient_device``. The same holds for the next three.
         coupling_map: The machine's wiring, as for :class:`~blochn_pl.BlochNAmplitudeEmbedding`,
-            but in positions from 0 to ``n_wires - 1``.
+            but in positions from 0 to ``n_wires - 1``. Of a whole machine's map, a layer takes
+            the qubits in its device's ``initial_layout``.
         max_cnots: Asks for the best fidelity within this many CNOTs.
         circuit: A :class:`~blochn_pl.SharedCircuit`, in place of the last three. It is part of
             the ``state_dict``.
@@ -44,6 +46,7 @@ class AmplitudeEncoder(SphereModule):
     coupling_map: Any = None
     max_cnots: int | None = None
     circuit: SharedCircuit | None = None
+    _machine: tuple[Any, Machine] | None = None  # a coupling_map, and the whole that it is part of
 
     def __init__(
         self,
@@ -61,12 +64,25 @@ class AmplitudeEncoder(SphereModule):
         check_option(on_zero, "on_zero", ON_ZERO)
         self.pad_with = check_padding(pad_with)
         self.on_zero = on_zero
-        budget = Budget.checked(fidelity, max_cnots, coupling_map, circuit, range(self.n_wires))
+        machine, wires = machine_of(coupling_map), range(self.n_wires)
+        # A machine's first qubits need not be connected, if the device is to choose others.
+        is_larger = machine is not None and len(machine) > len(wires)
+        budget = Budget.checked(
+            fidelity, max_cnots, "all" if is_larger else coupling_map, circuit, wires
+        )
         self.fidelity, self.max_cnots, self.coupling_map, self.circuit = budget
+        if is_larger:
+            try:
+                self.coupling_map = edges_of(machine, wires)
+            except ValueError:
+                self.coupling_map = machine
+        self._machine = (self.coupling_map, machine) if machine else None
 
     def _budget(self) -> Budget:
+        is_of_machine = self._machine and self._machine[0] == self.coupling_map
+        wiring = self._machine[1] if self._machine and is_of_machine else self.coupling_map
         return Budget.checked(
-            self.fidelity, self.max_cnots, self.coupling_map, self.circuit, range(self.n_wires)
+            self.fidelity, self.max_cnots, wiring, self.circuit, range(self.n_wires)
         )
 
     def _amplitudes(self, features: Any, like: torch.Tensor | None = None) -> Amplitudes:

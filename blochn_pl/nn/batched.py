@@ -1,5 +1,6 @@
 """The engine for a bare torch QNode."""
 
+import contextlib
 import copy
 import functools
 import inspect
@@ -11,6 +12,7 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
 
 from ..execution.cost import Cost
+from ..execution.devices.kinds import is_local_simulator
 from ..execution.devices.saving import as_device, copied
 from ..execution.engine import Engine
 from ..execution.routes import Setup
@@ -18,7 +20,7 @@ from ..simulator.locking import exclusive
 from ..simulator.results import on_device_of
 from .engine_owner import EngineOwner
 from .qnodes import restored, stored, with_device
-from .saving import pop_version, versioned
+from .saving import pop_version, versioned, without_credentials
 
 
 class batched(EngineOwner):
@@ -78,7 +80,7 @@ class batched(EngineOwner):
         """Count what one step with these arguments would send to the device, and send nothing.
 
         The step includes the backward pass to whatever requires gradients, unless under
-        ``torch.no_grad()``. The result has ``circuits``, ``shots`` and ``cnots``.
+        ``torch.no_grad()``. The result has ``circuits``, ``shots``, ``cnots`` and ``jobs``.
         """
         return self._engine.cost(self._record(args, kwargs)[0], self._setup())
 
@@ -90,7 +92,7 @@ class batched(EngineOwner):
                     "A QNode with a final transform, such as a gradient, is left to PennyLane, "
                     "which knows neither gradient_device nor circuits_per_job. Unset them."
                 )
-            with exclusive():
+            with exclusive() if is_local_simulator(self.device) else contextlib.nullcontext():
                 return self.qnode(*args, **kwargs)
         tape, output = self._record(args, kwargs)
         result = on_device_of([*args, *kwargs.values()], self._engine.run(tape, self._setup()))
@@ -108,7 +110,7 @@ class batched(EngineOwner):
         shots = self.qnode.shots
         if "shots" in kwargs and "shots" not in inspect.signature(self.qnode.func).parameters:
             shots = kwargs.pop("shots")
-        with exclusive(), self._engine.embedding():
+        with exclusive(), self._engine.embedding(self.device, self.device.wires):
             with qml.queuing.AnnotatedQueue() as queue:
                 output = self.qnode.func(*args, **kwargs)
             tape = QuantumScript.from_queue(queue, shots)
@@ -126,7 +128,8 @@ class batched(EngineOwner):
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return versioned({"qnode": stored(self.qnode), "engine": self._engine.settings()})
+        state = {"qnode": stored(self.qnode), "engine": self._engine.settings()}
+        return versioned(without_credentials(state))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         pop_version(state, self)

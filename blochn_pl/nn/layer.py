@@ -26,6 +26,7 @@ from .checkpoint import SphereModule
 from .encoded import Amplitudes, SphereAngles, encoded
 from .engine_owner import EngineOwner
 from .readouts import check_readout, joined, measurements_of
+from .saving import without_credentials
 
 _DIFF_METHODS = ("best", "backprop", "adjoint", "parameter-shift", "finite-diff", "spsa", "device")
 
@@ -154,13 +155,13 @@ class BlochNLayer(EngineOwner, SphereModule):
         """Count what one step on these inputs would send to the device, and send nothing.
 
         The step includes the backward pass to whatever requires gradients, unless under
-        ``torch.no_grad()``. The result has ``circuits``, ``shots`` and ``cnots``.
+        ``torch.no_grad()``. The result has ``circuits``, ``shots``, ``cnots`` and ``jobs``.
         """
         tape = self._record(self._encode(inputs))
         return self._engine.cost(tape, Setup(self._device, self._diff_method))
 
     def _encode(self, features: Any) -> Amplitudes | SphereAngles:
-        with self._engine.embedding():
+        with self._engine.embedding(self._device, range(self.n_wires)):
             if features is None:
                 return encoded(self.encoder(), self.n_wires)
             if type(self.encoder) is AmplitudeEncoder:  # its angles would go unused
@@ -215,7 +216,9 @@ class BlochNLayer(EngineOwner, SphereModule):
 
     def __getstate__(self) -> dict[str, Any]:
         device = None if self._device_name else saved(self._device)
-        return super().__getstate__() | {"_device": device, "_engine": self._engine.settings()}
+        return without_credentials(
+            super().__getstate__() | {"_device": device, "_engine": self._engine.settings()}
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if runner := state.pop("_runner", None):  # from format 1

@@ -3,13 +3,14 @@
 import contextlib
 import importlib
 import operator
-import traceback
 from typing import Any
 
 import pennylane as qml
+from pennylane.devices import Device
 from pennylane.transforms.core import BoundTransform
 
 from ..execution.devices import saving as saving
+from ..execution.devices.credentials import cloudpickler
 
 # Where a function ends up, under its own name, once a decorator has wrapped it.
 _WRAPPED_AS = ("", ".func", ".qnode.func", ".tape_transform")
@@ -30,18 +31,27 @@ def _build(settings: dict[str, Any], transforms: list[BoundTransform]) -> qml.QN
     return qml.CompilePipeline(transforms)(qnode) if transforms else qnode
 
 
-def with_device(qnode: qml.QNode, device: qml.devices.Device) -> qml.QNode:
+def _with_replaced(
+    transform: BoundTransform, old: Device, new: Any
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Return its arguments with another device; ``transpile`` keeps the QNode's among them."""
+    args = tuple(new if each is old else each for each in transform.args)
+    return args, {key: new if each is old else each for key, each in transform.kwargs.items()}
+
+
+def _on_device(transform: BoundTransform, old: Any, new: Device) -> BoundTransform:
+    if all(each is not old for each in (*transform.args, *transform.kwargs.values())):
+        return transform
+    # As a plain tape transform, since the QNode's version of it refuses to be given a device.
+    return BoundTransform(
+        qml.transform(transform.tape_transform), *_with_replaced(transform, old, new)
+    )
+
+
+def with_device(qnode: qml.QNode, device: Device) -> qml.QNode:
     """Return the same QNode on another device, with no memory of its last call."""
-    return _build(_settings(qnode) | {"device": device}, list(qnode.compile_pipeline))
-
-
-def _is_cloudpickling() -> bool:
-    """Tell whether functions can go whole, as those of ``__main__`` must to reach a worker.
-
-    Only the call stack shows which pickler is asking.
-    """
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
-    return any("cloudpickle" in name.split(".") for name in modules)
+    transforms = [_on_device(each, qnode.device, device) for each in qnode.compile_pipeline]
+    return _build(_settings(qnode) | {"device": device}, transforms)
 
 
 def _by_name(function: Any) -> Any:
@@ -49,7 +59,7 @@ def _by_name(function: Any) -> Any:
 
     Pickle goes by the name alone, and refuses a function that a decorator has replaced.
     """
-    if _is_cloudpickling():
+    if cloudpickler():  # it sends functions whole, as those of __main__ must go to a worker
         return function
     for suffix in _WRAPPED_AS:
         with contextlib.suppress(AttributeError, ImportError):
@@ -67,12 +77,13 @@ def _found(reference: Any) -> Any:
 
 
 def stored(qnode: qml.QNode) -> dict[str, Any]:
+    device = saving.saved(qnode.device)
     return _settings(qnode) | {
         "func": _by_name(qnode.func),
         "diff_method": _by_name(qnode.diff_method),
-        "device": saving.saved(qnode.device),
+        "device": device,
         "transforms": [
-            (_by_name(each.tape_transform), tuple(each.args), dict(each.kwargs))
+            (_by_name(each.tape_transform), *_with_replaced(each, qnode.device, device))
             for each in qnode.compile_pipeline
         ],
     }
@@ -80,8 +91,13 @@ def stored(qnode: qml.QNode) -> dict[str, Any]:
 
 def restored(settings: dict[str, Any]) -> qml.QNode:
     settings = settings | {key: _found(settings[key]) for key in ("func", "diff_method")}
+    device = saving.restored(settings["device"])
     transforms = [
-        BoundTransform(qml.transform(_found(function)), args, kwargs)
+        _on_device(
+            BoundTransform(qml.transform(_found(function)), args, kwargs),
+            settings["device"],
+            device,
+        )
         for function, args, kwargs in settings.pop("transforms")
     ]
-    return _build(settings | {"device": saving.restored(settings["device"])}, transforms)
+    return _build(settings | {"device": device}, transforms)

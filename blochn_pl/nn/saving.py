@@ -1,6 +1,9 @@
-"""The version of a pickled module. Format 1 has no such mark."""
+"""A pickled module: its version, which format 1 lacks, and what it must not hold."""
 
 from typing import Any
+
+from ..execution.devices.credentials import check_no_credentials
+from .engine_owner import EngineOwner
 
 PICKLE_VERSION = 2
 
@@ -17,3 +20,9 @@ def pop_version(state: dict[str, Any], owner: object) -> int:
             f"up to {PICKLE_VERSION}. Upgrade blochn_pl."
         )
     return version
+
+
+def without_credentials(state: dict[str, Any]) -> dict[str, Any]:
+    """Return a layer's state, once it is known to reach no credential."""
+    check_no_credentials(state, checks_itself=(EngineOwner,))
+    return state

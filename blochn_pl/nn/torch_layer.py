@@ -1,8 +1,9 @@
 """The ``TorchLayer`` module."""
 
+import copy
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Self
 
 import pennylane as qml
 import torch
@@ -15,6 +16,7 @@ from ..simulator.results import in_precision
 from .batched import batched
 from .engine_owner import EngineOwner
 from .inputs import as_features
+from .saving import without_credentials
 
 _HALF = (torch.float16, torch.bfloat16)
 # What qml.draw, qml.specs and qml.workflow read from a TorchLayer, as if it were its QNode.
@@ -121,7 +123,7 @@ class TorchLayer(EngineOwner, qml.qnn.TorchLayer):
         """Count what one step on these inputs would send to the device, and send nothing.
 
         The step includes the backward pass to whatever requires gradients, unless under
-        ``torch.no_grad()``. The result has ``circuits``, ``shots`` and ``cnots``.
+        ``torch.no_grad()``. The result has ``circuits``, ``shots``, ``cnots`` and ``jobs``.
         """
         return self._circuit.cost(**self._prepared(inputs)[0])
 
@@ -138,6 +140,14 @@ class TorchLayer(EngineOwner, qml.qnn.TorchLayer):
             torch.nn.Module.__setattr__(self, name, value)
         if name in self._given_weights:
             self.qnode_weights = {**self._given_weights, name: value}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(torch.nn.Module.__getstate__(self), memo))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without_credentials(torch.nn.Module.__getstate__(self))
 
     def _prepared(self, inputs: Any) -> tuple[dict[str, Any], torch.Size, torch.dtype]:
         """Return the QNode's arguments, the inputs' leading axes, and the output's real dtype."""

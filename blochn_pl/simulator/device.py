@@ -21,7 +21,7 @@ from pennylane.tape import QuantumScript
 from ..geometry.arrays import framework, to_numpy
 from .autograd_interface import run_in_autograd, without_autograd
 from .kernels.backends import as_backend
-from .kernels.lightning_internals import without_state
+from .kernels.lightning_internals import revived, without_state
 from .kernels.registers import Kernels
 from .limits import LostGradientError, NotStackableError
 from .locking import exclusive
@@ -274,4 +274,4 @@ class BlochNQubit(Device):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if (version := state.pop("version")) > _FORMAT_VERSION:
             raise RuntimeError(f"This device was saved in format {version}. Upgrade blochn_pl.")
-        vars(self).update(state)
+        vars(self).update(state, _backend=revived(state["_backend"]))

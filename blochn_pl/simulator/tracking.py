@@ -21,15 +21,20 @@ def _as_gates(tape: QuantumScript) -> QuantumScript:
     return tape.copy(operations=[*loaded, *rest])
 
 
-def report(tracker: qml.Tracker, tapes: Sequence[QuantumScript], results: Sequence[Any]) -> None:
+def report(
+    tracker: qml.Tracker,
+    tapes: Sequence[QuantumScript],
+    results: Sequence[Any],
+    simulated: bool = True,
+) -> None:
     if not tracker.active:
         return
     tracker.update(batches=1)
     tracker.record()
-    for tape, result in zip(map(_as_gates, tapes), results, strict=True):
+    for tape, result in zip(map(_as_gates, tapes) if simulated else tapes, results, strict=True):
         executions, shots = get_num_shots_and_executions(tape)
         tracker.update(
-            simulations=1,
+            **({"simulations": 1} if simulated else {}),
             executions=executions,
             results=result,
             **({"shots": shots} if tape.shots else {}),

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from ..circuits.budget import Budget, compile_each, out_of_reach, remembered_row
 from ..circuits.kept.preparations import Preparations
+from ..circuits.wiring import is_placed
 from ..geometry.arrays import Tensor, cast, dtype_name, is_traced, is_variable, to_numpy, widen
 from ..geometry.checks import as_rows, first_row, pad, unit_rows
 from .operations import check_one_batch_axis, plain
@@ -90,6 +91,8 @@ def check_preparations(preparations: Preparations, n_wires: int, budget: Budget)
         raise ValueError(
             f"features must be Preparations on {n_wires} wires, got {preparations.n_wires}"
         )
+    if is_placed():  # the layer knows the qubits, and warns if the circuits do not suit them
+        budget = budget._replace(coupling_map=None)
     for index, row in enumerate(preparations._rows if budget else ()):
         if not budget.allows(row):
             raise ValueError(f"row {index} of the Preparations was not compiled for {budget}")

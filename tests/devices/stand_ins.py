@@ -59,6 +59,9 @@ class IonQPayload(SimulatorDevice):
         n = self.num_wires
         state = np.eye(2**n)[0]
         for gate in circuit:
+            if gate["gate"] == "swap":
+                state = state.reshape((2,) * n).swapaxes(*gate["targets"]).ravel()
+                continue
             kind = {"cnot": "X", "h": "H"}.get(gate["gate"], gate["gate"].upper())
             angles = [gate["rotation"]] if "rotation" in gate else []
             wires = [gate[key] for key in ("control", "target") if key in gate]

@@ -15,10 +15,10 @@ from ...geometry.checks import unit_rows
 from ..gates import Gate
 from ..kept.compiled import state_of, table_of
 from ..quick.compiler import Preparation, compile_state, compile_within, without_common_phase
-from ..wiring import routed
 from .block_gates import blocks_of, gates_of
 from .brick_gates import brick_gates
 from .chains import chain_gates
+from .routing import routed
 
 MOST_FITTED_WIRES = 14
 _MOST_DIRECTIONS = 2400  # of a fit, whose time grows as their square

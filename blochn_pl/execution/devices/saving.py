@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 import pennylane as qml
 from pennylane.devices import Device
 
-from ...simulator.kernels.backends import is_transformed
-from ...simulator.kernels.lightning_internals import without_state
+from ...simulator.kernels.lightning_internals import revived, without_state
+from .credentials import may_hold_credentials
 
 # Without set wires, these have room for deferred measurements and work wires.
 _GROWING = (
@@ -19,13 +19,6 @@ _GROWING = (
     "lightning.gpu",
     "default.qubit",
     "default.mixed",
-)
-_WITHOUT_SECRETS = (
-    "blochn_pl.simulator.",
-    "pennylane.devices.",
-    "pennylane_lightning.",
-    "pennylane_qiskit.aer.",
-    "braket.pennylane_plugin.braket_device.BraketLocalQubitDevice",
 )
 _ATTACH = (
     "Attach one with `layer.qdevice = device` on a BlochNLayer, or `layer.device = device` on a "
@@ -50,7 +43,7 @@ def as_device(choice: Any, argument: str, n_wires: int | None, exact_width: bool
 def copied(device: Any, memo: dict[int, Any]) -> Any:
     """Return a deep copy, or the device itself if it holds a live connection."""
     with contextlib.suppress(TypeError):
-        return copy.deepcopy(without_state(device), memo)
+        return device and revived(copy.deepcopy(without_state(device), memo))
     return device
 
 
@@ -76,10 +69,7 @@ class DetachedDevice(Device):
 def saved(device: Device) -> Any:
     """Return a known local simulator as it is, and of any other device its name and wires alone."""
     inner = getattr(device, "target_device", device)  # the facade of an old plugin cannot load
-    kind = type(inner)
-    if f"{kind.__module__}.{kind.__qualname__}".startswith(_WITHOUT_SECRETS) and not is_transformed(
-        device
-    ):
+    if not may_hold_credentials(inner):
         return without_state(inner)
     if not isinstance(device, DetachedDevice):
         warnings.warn(
@@ -94,4 +84,10 @@ def restored(stored: Any) -> Device:
     if isinstance(stored, tuple):
         return DetachedDevice(*stored)
     is_old_plugin = isinstance(stored, qml.devices.LegacyDevice) and not isinstance(stored, Device)
-    return qml.devices.LegacyDeviceFacade(stored) if is_old_plugin else stored
+    return (
+        qml.devices.LegacyDeviceFacade(stored)
+        if is_old_plugin
+        else revived(stored)
+        if isinstance(stored, Device)
+        else stored
+    )

@@ -86,14 +86,16 @@ def with_safe_gates(tape: QuantumScript, device: Device, method: Any) -> Quantum
     return tape.copy(operations=operations)
 
 
-def with_wires_in_order(tape: QuantumScript, device: Device) -> tuple[QuantumScript, Device]:
+def with_wires_in_order(
+    tapes: list[QuantumScript], device: Device
+) -> tuple[list[QuantumScript], Device]:
     """``qiskit.remote`` and ``default.tensor`` take labels for positions in some places only."""
     wires, confuses_them = (
         list(device.wires or ()),
         is_ibm_runtime(device) or device.name == "default.tensor",
     )
     if not confuses_them or wires == list(range(len(wires))):
-        return tape, device
-    (tape,), _ = validate_device_wires(tape, device.wires, name=device.name)
-    (tape,), _ = qml.map_wires(tape, {wire: index for index, wire in enumerate(device.wires)})
-    return tape, with_numbered_wires(device)
+        return tapes, device
+    checked, _ = validate_device_wires(tapes, device.wires, name=device.name)
+    mapped, _ = qml.map_wires(checked, {wire: index for index, wire in enumerate(device.wires)})
+    return list(mapped), with_numbered_wires(device)

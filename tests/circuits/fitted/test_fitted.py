@@ -217,7 +217,7 @@ def test_every_form_of_map_names_the_same_wiring(rng):
 def test_errors(options, message):
     for make in (
         lambda: bn.BlochNAmplitudeEmbedding(np.eye(8)[0], range(3), **options),
-        lambda: AmplitudeEncoder(3, **options),
+        lambda: AmplitudeEncoder(3, **options)(np.ones(8)),
         lambda: bn.compile_states(np.eye(8), **options),
     ):
         with pytest.raises(ValueError, match=message):

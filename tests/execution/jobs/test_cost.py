@@ -11,7 +11,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from torch.testing import assert_close
 
 import blochn_pl as bn
-from blochn_pl.execution.jobs import submission
+from blochn_pl.execution.jobs import ionq, submission
 from blochn_pl.nn import AmplitudeEncoder, BlochNLayer, TorchLayer, batched
 from tests.devices.stand_ins import GpuRulesOnCpu, IonQPayload
 from tests.nn.reference import assert_same_with_gradients, sparse_rows, stock_outputs
@@ -35,6 +35,9 @@ def _ibm():
 
 
 ROUTES = {
+    "ours": (lambda: qml.device("blochn.qubit"), {}),
+    "ours with shots": (lambda: qml.device("blochn.qubit"), {"shots": 7}),
+    "lightning with shots": (lambda: qml.device("lightning.qubit"), {"shots": 7}),
     "stacked": (lambda: qml.device("lightning.qubit"), {}),
     "gpu rules": (GpuRulesOnCpu, {}),
     "backprop": (lambda: qml.device("default.qubit"), {}),
@@ -68,9 +71,14 @@ def test_the_cost_is_what_the_tracker_counts(route, mode, kind):
         if mode != "no_grad":
             outputs.sum().backward()
     assert cost.circuits == tracker.totals["executions"]
+    assert cost.jobs == sum(
+        tracker.totals.get(key, 0) for key in ("batches", "execute_and_derivative_batches")
+    )
     assert cost.shots == tracker.totals.get("shots", 0)
     cnots = [each.gate_types.get("CNOT", 0) for each in tracker.history.get("resources", [])]
-    if len(cnots) == cost.circuits or route == "shots":  # a broadcast circuit has one entry
+    if (
+        len(cnots) == cost.circuits or "shots" in route or route == "ours"
+    ):  # a broadcast circuit has one entry
         repeats = tracker.history["executions"]
         assert cost.cnots == np.dot(
             cnots, repeats if len(repeats) == len(cnots) else [1] * len(cnots)
@@ -181,7 +189,7 @@ def test_jobs_keep_to_a_size(monkeypatch):
     _small(device, shots=5, circuits_per_job=8)(rows).sum().backward()
     assert [len(job) for job in device.jobs] == [3, 8, 8, 8, 6]
     device.jobs.clear()
-    monkeypatch.setattr(submission, "MOST_GATES_PER_JOB", 100)
+    monkeypatch.setattr(ionq, "LIMITS", ionq.Limits(gates=100))
     _small(device, shots=5)(rows).sum().backward()
     assert sum(map(len, device.jobs)) == 33
     assert all(50 < sum(len(each["circuit"]) for each in job) <= 100 for job in device.jobs[1:-1])
@@ -219,24 +227,6 @@ def test_results_are_not_reused_for_other_weights_or_after_a_finished_step():
     assert len(device.sent) == 12
     layer(rows)
     assert len(device.sent) == 14
-
-
-def test_ibms_jobs_come_back_one_by_one(monkeypatch):
-    device, calls = _ibm(), []
-    run = type(device)._execute_estimator
-
-    def failing_once(self, *arguments):
-        calls.append(None)
-        if len(calls) == 4:
-            raise ConnectionError
-        return run(self, *arguments)
-
-    monkeypatch.setattr(type(device), "_execute_estimator", failing_once)
-    layer, rows = _small(device, shots=5, ansatz=None, weight_shape=None), torch.rand(5, 4)
-    with pytest.raises(ConnectionError, match="results of 3 circuits"):
-        layer(rows)
-    assert layer(rows).shape == (5, 2)
-    assert len(calls) == 6
 
 
 def test_long_runs_show_progress(monkeypatch, capsys):

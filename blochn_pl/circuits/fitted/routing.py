@@ -1,0 +1,77 @@
+"""Keeping to a wiring by swaps, where nothing better is known."""
+
+import collections
+import itertools
+from collections.abc import Iterable, Sequence
+
+import networkx as nx
+
+from ...fitting.circuits.moves import Edges
+from ..gates import Gate
+from ..wiring import graph_of
+
+_LOOKAHEAD = 16  # CNOTs
+
+
+def _swaps_to_meet(path: list[int], meeting: int) -> list[tuple[int, int]]:
+    """Return the swaps that bring both ends of a path to its edge ``meeting``, as (from, to)."""
+    return [*itertools.pairwise(path[: meeting + 1]), *itertools.pairwise(path[:meeting:-1])]
+
+
+def _after_swaps(places: list[int], swaps: list[tuple[int, int]]) -> list[int]:
+    for here, there in swaps:
+        places = [there if place == here else here if place == there else place for place in places]
+    return places
+
+
+def routed(gates: Sequence[Gate], edges: Edges, n_wires: int) -> list[Gate]:
+    """Return gates that make the same state from |0...0>, with every CNOT on an edge.
+
+    Going backwards from the end, the two wires of each CNOT are swapped along a shortest path, to
+    meet where the next CNOTs are shortest. Where they then start does not matter, as all are |0>.
+    """
+    paths = dict(nx.all_pairs_shortest_path(graph_of(edges, n_wires)))
+    places, backwards = list(range(n_wires)), list[Gate]()
+    pairs = collections.deque(gate.wires for gate in reversed(gates) if gate.name == "CNOT")
+    # Rotations wait for their wire's next CNOT, so that a swap can cancel against the last one.
+    waiting: list[list[Gate]] = [[] for _ in places]
+
+    def distance_ahead(swaps: list[tuple[int, int]]) -> float:
+        moved, ahead = _after_swaps(places, swaps), enumerate(itertools.islice(pairs, _LOOKAHEAD))
+        return sum(0.8**step * len(paths[moved[a]][moved[b]]) for step, (a, b) in ahead)
+
+    def add_rotations(wires: Iterable[int]) -> None:
+        for wire in wires:
+            backwards.extend(gate._replace(wires=(places[wire],)) for gate in waiting[wire])
+            waiting[wire].clear()
+
+    for gate in reversed(gates):
+        if gate.name != "CNOT":
+            waiting[gate.wires[0]].append(gate)
+            continue
+        control, target = pairs.popleft()
+        if len(path := paths[places[control]][places[target]]) > 2:
+            swaps = min(
+                (_swaps_to_meet(path, at) for at in range(len(path) - 1)), key=distance_ahead
+            )
+            places = _after_swaps(places, swaps)
+            for pair in swaps:
+                if backwards and backwards[-1].wires in (pair, pair[::-1]):
+                    last = backwards.pop()
+                    backwards += [Gate("CNOT", last.wires[::-1]), last]
+                else:
+                    backwards += [Gate("CNOT", wires) for wires in (pair, pair[::-1], pair)]
+        add_rotations(gate.wires)
+        backwards.append(Gate("CNOT", (places[control], places[target])))
+    add_rotations(range(n_wires))
+    return _without_idle_cnots(backwards[::-1])
+
+
+def _without_idle_cnots(gates: list[Gate]) -> list[Gate]:
+    """Drop those whose control is still |0>, as in a swap with a fresh wire."""
+    kept, touched = [], set[int]()
+    for gate in gates:
+        if gate.name != "CNOT" or gate.wires[0] in touched:
+            kept.append(gate)
+            touched.update(gate.wires[-1:] if gate.name != "GlobalPhase" else ())
+    return kept

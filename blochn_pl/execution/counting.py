@@ -1,0 +1,196 @@
+"""What a step would send, counted by running it against stand-ins that send nothing."""
+
+import collections
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+import torch
+from pennylane.devices import Device
+from pennylane.devices.qubit.sampling import get_num_shots_and_executions
+from pennylane.tape import QuantumScript
+
+from ..simulator.kernels.registers import Kernels
+from ..simulator.lowering.arithmetic import tensors_of
+from ..simulator.lowering.decomposition import parts_of
+from ..simulator.lowering.wire_order import with_named_wires
+from ..simulator.results import as_tensors, leaves
+from ..simulator.simulate import Simulator
+from .backprop import run_backprop
+from .cost import Cost, count_cnots
+from .jobs.proxy import Proxy
+from .jobs.submission import provider_of
+from .per_row import run_circuits, split_rows
+from .routes import Setup, simulate
+
+
+class Tally:
+    """A running count."""
+
+    def __init__(self) -> None:
+        self.circuits = self.shots = self.cnots = self.jobs = 0
+        self.is_backward = False
+
+    def add(self, tape: QuantumScript, circuits: int, shots: int) -> None:
+        self.circuits, self.shots = self.circuits + circuits, self.shots + shots
+        self.cnots += circuits * sum(map(count_cnots, tape.operations))
+
+
+class Handover:
+    """The circuits of one run on a device, which it gets together: forward, and then backward."""
+
+    def __init__(self, device: Device, tally: Tally) -> None:
+        self._provider, self._tally = provider_of(device), tally
+        self._passes: tuple[list[QuantumScript], ...] = ([], [])
+
+    def add(self, tape: QuantumScript, repeats: int, runs: tuple[int, int] | None = None) -> None:
+        circuits, shots = runs or self._provider.count_runs(tape)
+        self._tally.add(tape, repeats * circuits, repeats * shots)
+        self._passes[self._tally.is_backward].extend([tape] * repeats)
+
+    def count_jobs(self, most_circuits: int | None) -> int:
+        return sum(
+            self._provider.count_jobs([tapes[place] for place in piece])
+            for tapes in self._passes
+            for piece in self._provider.pieces(tapes, most_circuits)
+        )
+
+
+class CountingProxy(Proxy):
+    """Counts each circuit ``repeats`` times, as the device would get it, and answers with zeros."""
+
+    def __init__(self, device: Device, handover: Handover, repeats: int = 1) -> None:
+        super().__init__(device)
+        self._handover, self._repeats = handover, repeats
+        self._null = qml.device("null.qubit", wires=device.wires)
+
+    def preprocess_transforms(self, execution_config: Any = None) -> Any:
+        real = self.device.preprocess_transforms(execution_config)
+        if execution_config.use_device_gradient and execution_config.gradient_method != "backprop":
+            return real
+
+        # The circuits go on as they came, since a plugin's own steps expect its own results.
+        @qml.transform
+        def count(tape: QuantumScript) -> Any:
+            self._count(real((tape,))[0])
+            return [tape], lambda results: results[0]
+
+        return qml.CompilePipeline(count)
+
+    def _count(self, tapes: Sequence[QuantumScript], once_each: bool = False) -> None:
+        for tape in tapes:
+            self._handover.add(
+                tape, self._repeats, (1, tape.shots.total_shots or 0) if once_each else None
+            )
+
+    def call(self, method: str, circuits: Any, *arguments: Any) -> Any:
+        config = arguments[-1]
+        if (
+            config.use_device_gradient
+            and config.gradient_method != "backprop"
+            and "execute" in method
+        ):
+            self._count(circuits, once_each=method != "execute")
+        return getattr(self._null, method)(circuits, *arguments[:-1])
+
+
+class CountingSimulator(Simulator):
+    """Counts each circuit as a machine would get it, and answers with zeros."""
+
+    def __init__(self, real: Simulator, tally: Tally) -> None:
+        vars(self).update(vars(real), rng=np.random.default_rng(0))
+        self._tally = tally
+
+    def run(self, tapes: Sequence[QuantumScript], on_any_wires: bool = False) -> list[Any]:
+        for tape in tapes[:1]:
+            self.lower(tape, on_any_wires)  # it may be for another route
+        self._tally.jobs += 1
+        for tape in tapes:
+            self._tally.add(tape, *get_num_shots_and_executions(tape))
+        named = [with_named_wires(tape, self.device.wires) for tape in tapes]
+        return as_tensors(list(qml.device("null.qubit").execute(named)))
+
+
+class CountingKernels(Kernels):
+    """Counts the stacks that Lightning's tracker would, and answers with uniform ones."""
+
+    is_open = False
+
+    def __init__(self, kernels: Kernels, tally: Tally) -> None:
+        self.device, self.on_gpu, self._tally = kernels.device, kernels.on_gpu, tally
+
+    def run(self, tape: QuantumScript, derivative: bool = False) -> np.ndarray:
+        if derivative:
+            return np.zeros(len(tape.trainable_params))
+        self._tally.add(tape, 1, 0)
+        self._tally.jobs += 1
+        return np.full(len(tape[0].data[0]), len(tape[0].data[0]) ** -0.5)
+
+
+def _alike(rows: Sequence[QuantumScript]) -> list[tuple[QuantumScript, int]]:
+    """Return one of each set of rows that have the same gates but for angles, and its size."""
+    differing = [i for i, each in enumerate(rows[0].operations) if each is not rows[-1][i]]
+    examples, counts = {}, collections.Counter[Any]()
+    for row in rows:
+        parts = (parts_of(row[i]) or () for i in differing)
+        key = tuple((gate.name, gate.wires) for part in parts for gate in part)
+        examples[key] = row
+        counts[key] += 1
+    return [(examples[key], count) for key, count in counts.items()]
+
+
+class CountingRoutes:
+    """The routes, with a stand-in for the device on each."""
+
+    def __init__(
+        self,
+        simulator_for: Callable[[QuantumScript, Setup], Simulator],
+        circuits_per_job: int | None,
+    ) -> None:
+        self._simulator_for, self._circuits_per_job, self._tally = (
+            simulator_for,
+            circuits_per_job,
+            Tally(),
+        )
+        self._handovers: list[Handover] = []
+        self._runs: list[tuple[QuantumScript, Any]] = []
+
+    def stacked(self, tape: QuantumScript, setup: Setup) -> None:
+        simulator = self._simulator_for(tape, setup)
+        if simulator.is_tracked:
+            simulator = CountingSimulator(simulator, self._tally)
+        else:
+            simulator.kernels = CountingKernels(simulator.kernels, self._tally)
+        self._runs.append((tape, simulate(tape, setup, simulator)[0]))
+
+    def _handover(self, device: Device) -> Handover:
+        self._handovers.append(Handover(device, self._tally))
+        return self._handovers[-1]
+
+    def backprop(self, tape: QuantumScript, setup: Setup) -> None:
+        proxy = CountingProxy(setup.device, self._handover(setup.device))
+        run_backprop(tape, setup.device, dict(setup.options), proxy)
+
+    def by_rows(self, tapes: list[QuantumScript], setup: Setup, obstacle: str) -> list[None]:
+        handover = self._handover(setup.device)
+        for tape in tapes:
+            for row, repeats in _alike(split_rows(tape, setup.device, setup.diff_method)[0]):
+                proxy = CountingProxy(setup.device, handover, repeats)
+                self._runs.append(
+                    (row, run_circuits([row], proxy, setup.diff_method, dict(setup.options)))
+                )
+        return [None] * len(tapes)
+
+    def total(self) -> Cost:
+        """Run the backward passes too, as far as the circuits' own parameters."""
+        tally = self._tally
+        tally.is_backward = True
+        for tape, result in self._runs:
+            outputs = [each for each in leaves(result) if each.requires_grad]
+            parameters = [each for each in tensors_of(tape) if each.requires_grad]
+            if outputs and parameters:
+                ones = list(map(torch.ones_like, outputs))
+                torch.autograd.grad(outputs, parameters, ones, retain_graph=True, allow_unused=True)
+        jobs = tally.jobs + sum(each.count_jobs(self._circuits_per_job) for each in self._handovers)
+        return Cost(tally.circuits, tally.shots, tally.cnots, jobs)

@@ -1,0 +1,1 @@
+from tests.devices.conftest import no_network  # noqa: F401

@@ -16,6 +16,7 @@ from .geometry.sampling import sample
 from .geometry.spheres import Angles, list_spheres
 from .templates.amplitude import BlochNAmplitudeEmbedding
 from .templates.embedding import BlochNEmbedding
+from .templates.machine_noise import machine_noise
 
 __version__ = "0.2.0"
 
@@ -31,6 +32,7 @@ __all__ = [
     "decode",
     "encode",
     "list_spheres",
+    "machine_noise",
     "normal_form",
     "sample",
 ]

@@ -1,0 +1,136 @@
+"""A Qiskit backend's noise, as channels after a circuit's gates."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Channel, Operator
+from pennylane.tape import QuantumScript
+
+from ..geometry.arrays import is_variable
+from .amplitude import BlochNAmplitudeEmbedding
+
+_ENTANGLERS = ("cx", "ecr", "cz")
+_WITHOUT_PULSES = (
+    qml.RZ,
+    qml.PhaseShift,
+    qml.Z,
+    qml.S,
+    qml.T,
+    qml.Identity,
+    qml.GlobalPhase,
+    Channel,
+)
+
+
+def machine_noise(backend: Any, qubits: Sequence[int] | Mapping[Any, int]) -> Any:
+    """Return a QNode transform that adds a machine's noise to every gate, an embedding's too.
+
+    The errors are those that Qiskit Aer derives from the backend's calibration, read now. Each
+    CNOT or CZ gets its edge's error, each other rotation but those about Z that of two SX pulses,
+    and each measured wire its readout error. Gates are neither routed nor merged.
+
+    Args:
+        backend: A Qiskit backend, real or fake. It is not kept.
+        qubits: The qubit for each of the wires 0, 1, ..., as in ``initial_layout``; or a
+            dictionary from wires to qubits.
+
+    >>> from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+    >>> @bn.machine_noise(FakeManilaV2(), qubits=[1, 2])
+    ... @qml.qnode(qml.device("blochn.qubit"))
+    ... def bell():
+    ...     bn.BlochNAmplitudeEmbedding([1, 0, 0, 1], wires=[0, 1], normalize=True)
+    ...     return qml.expval(qml.Z(0) @ qml.Z(1))
+    >>> print(0.5 < bell() < 0.95)
+    True
+    """
+    from qiskit.quantum_info import Kraus, SuperOp
+    from qiskit_aer.noise.device import basic_device_gate_errors, basic_device_readout_errors
+
+    placed = dict(qubits) if isinstance(qubits, Mapping) else dict(enumerate(qubits))
+    wire_of = {qubit: wire for wire, qubit in placed.items()}
+    if len(wire_of) < len(placed) or not wire_of.keys() <= set(range(backend.num_qubits)):
+        raise ValueError(
+            f"qubits must be different ones of the backend's {backend.num_qubits}, got {qubits}"
+        )
+    edges = (backend.target[name] for name in _ENTANGLERS if name in backend.target)
+    gates: dict[tuple[Any, ...], list[np.ndarray]] = {
+        tuple(map(wire_of.get, pair[::-1])): []
+        for own in edges
+        for pair in own
+        if set(pair) <= wire_of.keys()
+    }
+    for name, own, error in basic_device_gate_errors(target=backend.target):
+        if name in ("sx", *_ENTANGLERS) and error is not None and set(own) <= wire_of.keys():
+            channel = SuperOp(error).power(2 if name == "sx" else 1)
+            # Qiskit's last qubit is a matrix's first.
+            gates[tuple(map(wire_of.get, own[::-1]))] = Kraus(channel).data
+    readouts: dict[Any, list[np.ndarray]] = {wire: [] for wire in placed}
+    # A target has one figure for a qubit's readout, but a 1 is misread more often than a 0.
+    properties = getattr(backend, "properties", lambda: None)()
+    for (qubit,), error in basic_device_readout_errors(
+        properties, None if properties else backend.target
+    ):
+        if qubit in wire_of:
+            jumps = np.sqrt(error.probabilities.T.ravel())[:, None] * np.eye(4)
+            readouts[wire_of[qubit]] = list(jumps.reshape(4, 2, 2))
+    return _with_noise(gates=gates, readouts=readouts)
+
+
+def _is_native(operation: Operator) -> bool:
+    is_small = len(operation.wires) < 2 and operation.has_matrix
+    return is_small or isinstance(operation, (qml.CNOT, qml.CZ, Channel, qml.ops.MidMeasure))
+
+
+def _has_a_circuit_for_each_row(operation: Operator) -> bool:
+    if not isinstance(operation, BlochNAmplitudeEmbedding) or operation.batch_size is None:
+        return False
+    known = operation.hyperparameters["preparations"]
+    return not (is_variable(operation.data[0]) or (known and known._share_gates))
+
+
+def _followed_by_errors(
+    tape: QuantumScript, gates: dict[tuple[Any, ...], Any], readouts: dict[Any, Any]
+) -> QuantumScript:
+    if unknown := [wire for wire in tape.wires if wire not in readouts]:
+        raise ValueError(f"machine_noise was given no qubit for wire {unknown[0]!r}")
+    channels = {wires: qml.QubitChannel(kraus, wires) for wires, kraus in gates.items() if kraus}
+    operations = []
+    for gate in tape.operations:
+        operations.append(gate)
+        if isinstance(gate, (*_WITHOUT_PULSES, qml.ops.MidMeasure)):
+            continue
+        wires = gate.wires.labels[::-1] if gate.wires.labels[::-1] in gates else gate.wires.labels
+        if len(wires) == 2 and wires not in gates:
+            raise ValueError(
+                f"The machine has no edge between the qubits of {gate}. Keep to its coupling_map."
+            )
+        operations += [channels[wires]] if wires in channels else []
+    read = dict.fromkeys(
+        wire for each in tape.measurements for wire in each.wires or readouts if wire in tape.wires
+    )
+    operations += [qml.QubitChannel(readouts[wire], wire) for wire in read if readouts[wire]]
+    return tape.copy(operations=operations)
+
+
+@qml.transform
+def _with_noise(
+    tape: QuantumScript, gates: dict[tuple[Any, ...], Any], readouts: dict[Any, Any]
+) -> Any:
+    steps = qml.CompilePipeline()
+    if any(map(_has_a_circuit_for_each_row, tape.operations)):
+        steps.add_transform(qml.transforms.broadcast_expand)
+    # It is bits that are misread, not X or Y.
+    if any(each.diagonalizing_gates() for each in tape.measurements):
+        steps.add_transform(qml.transforms.split_non_commuting)
+        steps.add_transform(qml.transforms.diagonalize_measurements)
+    steps.add_transform(
+        qml.devices.preprocess.decompose,
+        _is_native,
+        skip_initial_state_prep=False,
+        name="machine_noise",
+    )
+    tapes, finish = steps([tape])
+    noisy = [_followed_by_errors(each, gates, readouts) for each in tapes]
+    return noisy, lambda results: finish(results)[0]

@@ -10,10 +10,10 @@ from .bricks import LANES, Bricks
 from .layouts import layouts
 from .starts import inverse_hessian, learn_starts
 
-FULL_EFFORT = 22e9  # about so many nanoseconds, for a large circuit
+FULL_EFFORT = 20e9  # about so many nanoseconds, for a large circuit
 _MOST_ROUNDS = 12_000  # of Reptile; a small circuit gains nothing from more
 _STEPS_A_ROW, _STEPS_A_START = 620, 50
-_MOST_STARTS, _ANGLES_OF_ALL_STARTS = 6, 300
+_MOST_STARTS, _ANGLES_OF_ALL_STARTS = 6, 450
 
 
 class Fitter(NamedTuple):

@@ -9,10 +9,11 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LANES = 16
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
+intrinsic: Any = numba.extending.intrinsic  # its types keep a first argument that callers omit
 
 
 def compiled(function: Callable[..., Any]) -> Any:

@@ -1,12 +1,15 @@
 """Which edges get the CZs, and in what order."""
 
 import itertools
+from collections.abc import Iterator
 
 import networkx as nx
 import numpy as np
 
 from ..circuits.bricks import in_layers
 from ..circuits.moves import Edges
+
+_SHORT = 10  # CZs an edge; a longer circuit is best spread evenly
 
 
 def _centre_out(graph: nx.Graph) -> list[tuple[int, int]]:
@@ -34,8 +37,13 @@ def layouts(edges: Edges, samples: np.ndarray, count: int) -> list[Edges]:
     tree = _centre_out(nx.maximum_spanning_tree(graph))
     # A leaf's edge cuts off a single wire, so it is soon used up.
     inner = [edge for edge in tree if all(sum(wire in each for each in tree) > 1 for wire in edge)]
-    strongest = sorted(edges, key=lambda edge: -graph.edges[edge]["weight"])
-    cycles = [tree, inner + tree, in_layers(tuple(tree)), in_layers(tuple(strongest))]
-    return list(
-        dict.fromkeys(tuple(itertools.islice(itertools.cycle(each), count)) for each in cycles)
-    )
+    # So is the central one, and entanglement can only spread outwards from it at first.
+    spreading = [edge for size in range(3, len(inner) + 1, 2) for edge in tree[:size]]
+    orders: list[Iterator[tuple[int, int]]] = [itertools.cycle(tree)]
+    if count <= _SHORT * len(tree):
+        orders.append(itertools.cycle(inner + tree))
+        orders.append(itertools.chain(spreading, itertools.cycle(tree + inner[1:])))
+    if len(edges) > len(tree):
+        strongest = sorted(edges, key=lambda edge: -graph.edges[edge]["weight"])
+        orders.append(itertools.cycle(in_layers(tuple(strongest))))
+    return list(dict.fromkeys(tuple(itertools.islice(each, count)) for each in orders))

@@ -18,7 +18,7 @@ from .templates.amplitude import BlochNAmplitudeEmbedding
 from .templates.embedding import BlochNEmbedding
 from .templates.machine_noise import machine_noise
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Angles",

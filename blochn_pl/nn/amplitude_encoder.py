@@ -121,8 +121,8 @@ class AmplitudeEncoder(SphereModule):
             for key in list(state_dict)
             if key.startswith(start)
         }
-        signature = state_dict.get(prefix + "signature")
-        has_circuit = signature is not None and round(float(signature[0])) == WITH_CIRCUIT
+        signature = state_dict.get(prefix + "signature", self.signature)
+        has_circuit = round(float(signature[0])) == WITH_CIRCUIT
         if has_circuit:
             state_dict[prefix + "signature"] = torch.cat(
                 [self.signature[:1].to(signature), signature[1:]]

@@ -274,4 +274,4 @@ class BlochNQubit(Device):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if (version := state.pop("version")) > _FORMAT_VERSION:
             raise RuntimeError(f"This device was saved in format {version}. Upgrade blochn_pl.")
-        vars(self).update(state, _backend=revived(state["_backend"]))
+        self.__dict__.update(state, _backend=revived(state["_backend"]))

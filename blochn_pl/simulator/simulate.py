@@ -144,7 +144,7 @@ class Simulator:
             rows = index if size is None else slice(index * size, (index + 1) * size)
             is_whole = size is not None and len(group) == 1
             own = [tuple(each if is_whole else each[rows] for each in run) for run in runs]
-            own = [each[0] if len(each) == 1 else each for each in own]
-            return tuple(own) if shots.has_partitioned_shots else own[0]
+            results = [each[0] if len(each) == 1 else each for each in own]
+            return tuple(results) if shots.has_partitioned_shots else results[0]
 
         return list(map(result_of, range(len(group))))

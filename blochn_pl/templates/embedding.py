@@ -84,7 +84,7 @@ class BlochNEmbedding(Operation):
     __hash__ = hash_by_content
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._hyperparameters = {**state["_hyperparameters"]}
         self._hyperparameters.setdefault("from_ground", False)  # older pickles have none
 

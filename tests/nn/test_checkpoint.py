@@ -209,9 +209,9 @@ def test_pickles_name_only_public_classes(name):
 
 def test_a_later_pickle_is_refused(monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr(saving, "PICKLE_VERSION", 3)
+        later.setattr(saving, "PICKLE_VERSION", 4)
         stored = pickle.dumps(BlochNState(2))
-    with pytest.raises(RuntimeError, match="BlochNState was saved in format 3"):
+    with pytest.raises(RuntimeError, match="BlochNState was saved in format 4"):
         pickle.loads(stored)
 
 
@@ -232,3 +232,19 @@ def test_other_objects_of_format_2_open():
     assert stored["layer"](stored["rows"]).shape == (4, 3)
     assert stored["cost"].shots == 5 * stored["cost"].circuits
     assert stored["functions"] == [bn.compile_states, bn.compress]
+
+
+def test_format_3_and_a_shared_circuits_file_open():
+    stored = torch.load(FIXTURES / "format_3.pt", weights_only=True)
+    objects = torch.load(FIXTURES / "format_3_objects.pt", weights_only=False)
+    fresh = BlochNLayer(3, qdevice=qml.device("blochn.qubit", readout_prob=0.05)).double()
+    fresh.load_state_dict(stored["state_dict"])
+    close = {"atol": 2e-3, "rtol": 0}  # each row is fitted anew, in single precision
+    for layer in (fresh, objects["layer"]):
+        assert_close(layer(stored["rows"]), stored["outputs"], **close)
+    for circuit in (objects["circuit"], bn.SharedCircuit.load(FIXTURES / "shared_circuit_1.npz")):
+        prepared = bn.compile_states(stored["rows"], circuit=circuit)
+        assert_close(torch.tensor(prepared.states), stored["states"], **close)
+    assert_close(torch.tensor(objects["preparations"].states), stored["states"])
+    assert objects["cost"].jobs == fresh.cost(stored["rows"]).jobs
+    assert objects["spheres"].hyperparameters["from_ground"]

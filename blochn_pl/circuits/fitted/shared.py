@@ -114,10 +114,8 @@ class SharedCircuit:
                 training, held_out, edges, min(check_fidelity(fidelity), _CLOSEST), most, rng
             )
         circuit, losses = cls.__new__(cls), np.maximum(0, 1 - fitter.fitted(held_out)[1])
-        circuit._fitter, circuit._usual = (
-            fitter,
-            np.float32([losses.mean(), losses.std(), losses.max()]),
-        )  # type: ignore[assignment, arg-type]
+        circuit._fitter = fitter
+        circuit._usual = np.array([losses.mean(), losses.std(), losses.max()], np.float32)
         return circuit
 
     @property

@@ -97,7 +97,7 @@ class Layers:
 
     def factors(self, shared: np.ndarray, per_row: np.ndarray) -> list[np.ndarray]:
         """Return each layer's phase factors. Leading axes of the angles are kept."""
-        by_layer = {}
+        by_layer: dict[int, Any] = {}
         for table, angles in zip(self.tables, (shared[..., None, :], per_row), strict=True):
             if table.layers:
                 by_layer.update(zip(table.layers, table.factors(angles), strict=True))

@@ -67,7 +67,7 @@ def transfer_matrix(left: Any, right: Any) -> Any:
     the result is real.
     """
     size = left.shape[-1]
-    basis = words(size.bit_length() - 1)
+    basis: Any = words(size.bit_length() - 1)
     basis = torch.from_numpy(basis) if torch.is_tensor(left) else basis
     doubled = (left[:, :, None, :, None] * right.conj()[:, None, :, None, :]).sum(0)
     return basis.conj() @ doubled.reshape(size**2, size**2) @ basis.T / size

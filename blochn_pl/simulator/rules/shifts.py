@@ -107,7 +107,8 @@ class _Shifts:
 
     def _outputs(self, result: Any) -> list[torch.Tensor]:
         """Return what has a gradient, as quantities to which the rule applies."""
-        count, outputs = len(self._tape.measurements), []
+        count = len(self._tape.measurements)
+        outputs: list[torch.Tensor] = []
         for run, unshifted in zip(self._runs(result), self._unshifted, strict=True):
             for place, index in enumerate(self._variances, count):
                 run[index] = run[index] + (run[place] - unshifted[place]) ** 2

@@ -40,14 +40,16 @@ def _blocks(
     return [rotations] if phases is None else [rotations, SpherePhases(plain(phases), wires)]
 
 
-def dense_circuit(state: Tensor, wires: Wires, offset: float = 0.0) -> list[Operator]:
+def dense_circuit(
+    state: Tensor, wires: Wires, layout: str = FROM_GROUND, offset: float = 0.0
+) -> list[Operator]:
     """Prepare rows from |0...0> by all spheres, in a frame where every gradient is exact."""
     if not is_variable(state):
-        return _blocks(*sphere_angles(widen(state)), wires, FROM_GROUND)
+        return _blocks(*sphere_angles(widen(state)), wires, layout)
     rotated, frame = in_best_frame(widen(state))
     theta, phases = sphere_angles(rotated)
     return [
-        *_blocks(theta + offset, phases, wires, FROM_GROUND),
+        *_blocks(theta + offset, phases, wires, layout),
         *map(qml.RY, columns(plain(frame)), wires),
     ]
 
@@ -64,10 +66,12 @@ def whole_unitary(state: Tensor, wires: Wires) -> list[Operator]:
     if smooth is None:
         return _blocks(*unitary_angles(state), wires)
     unitary = _blocks(*unitary_angles(smooth), wires)
+    # The gray gates end in CNOTs. qml.compile fails to merge a fixed RY with a trainable one after
+    # it, and a whole period keeps it from cancelling the two circuits, and the gradient with them.
+    fixed = dense_circuit(smooth, wires, "gray")
+    trained = dense_circuit(state, wires, "gray", offset=4 * math.pi)
     # Not lazily: Lightning gives a doubly inverted RY no gradient.
-    undoing = [qml.adjoint(gate, lazy=False) for gate in reversed(dense_circuit(smooth, wires))]
-    # A whole period keeps cancel_inverses from removing both, and the gradient with them.
-    return [*unitary, *undoing, *dense_circuit(state, wires, offset=4 * math.pi)]
+    return [*unitary, *(qml.adjoint(gate, lazy=False) for gate in reversed(fixed)), *trained]
 
 
 def most_gates(num_wires: int, is_complex: bool, circuit: str) -> dict[Any, int]:
@@ -78,10 +82,9 @@ def most_gates(num_wires: int, is_complex: bool, circuit: str) -> dict[Any, int]
         counts = {qml.RY: 2 * cnots + num_wires, qml.CNOT: cnots, qml.GlobalPhase: 2}
         return counts | ({qml.RZ: 2 * counts[qml.RY]} if is_complex else {})
     structure = {"num_wires": num_wires, "spheres": None}
-    dense = block_resources(is_complex or circuit == "whole", **structure, layout=FROM_GROUND)
     if circuit == "dense":
-        return dense | {qml.RY: num_wires}
+        return block_resources(is_complex, **structure, layout=FROM_GROUND) | {qml.RY: num_wires}
+    blocks = block_resources(True, **structure, layout="gray")
     adjoint = qml.decomposition.adjoint_resource_rep
-    undoing = {adjoint(block.op_type, block.params): 1 for block in dense}
-    unitary = block_resources(True, **structure, layout="gray")
-    return dict.fromkeys(dense | unitary, 2) | undoing | {qml.RY: 2 * num_wires}
+    undoing = {adjoint(block.op_type, block.params): 1 for block in blocks}
+    return dict.fromkeys(blocks, 2) | undoing | {qml.RY: 2 * num_wires}

@@ -5,14 +5,21 @@ PIP := $(BIN)/python -m pip install --quiet
 DEVICE ?= lightning.gpu
 
 OLDEST_TORCH := 2.7.0
+QUICK := blochn_pl tests/test_layout.py tests/differential tests/geometry/test_paper.py \
+	tests/fitting tests/circuits/test_gray.py tests/templates/test_from_ground.py \
+	tests/simulator/noise tests/execution/test_routes.py tests/nn/test_checkpoint.py
 
-.PHONY: demo test lint wheel docs test-device test-oldest test-random test-suite bench tutorials
+.PHONY: demo test test-quick lint wheel docs test-device test-oldest test-random test-suite bench tutorials
 
 demo: $(VENV)/.examples
 	$(BIN)/python models/digits.py --output runs/digits.pt --picture runs/digits.png
 
 test: lint wheel docs
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 -q
+
+test-quick: $(VENV)/.dev
+	$(BIN)/ruff check .
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 -q $(QUICK) --cases 24
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -27,7 +34,8 @@ docs: $(VENV)/.dev
 
 test-oldest: $(VENV)/.dev $(VENV)/oldest
 	OMP_NUM_THREADS=1 PYTHONPATH=$(abspath $(VENV)/oldest) $(BIN)/python -m pytest -n auto \
-		--maxprocesses 4 -q tests/nn tests/execution tests/geometry tests/templates/test_drop_in.py
+		--maxprocesses 4 -q tests/nn tests/execution tests/simulator tests/geometry \
+		tests/templates/test_drop_in.py
 
 test-random: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto tests/differential --cases 5000 -q

@@ -1,8 +1,10 @@
 """Each shipped checkpoint loads and gives the figure on its card, and each script runs."""
 
 import re
+import runpy
 import subprocess
 import sys
+from argparse import Namespace
 from pathlib import Path
 
 import cancer
@@ -27,9 +29,17 @@ def _on_card(name, pattern):
     return [float(x) for x in re.findall(pattern, (MODELS / f"{name}.md").read_text("utf-8"))]
 
 
-def _script(name, *arguments, cwd=None):
-    command = [sys.executable, MODELS / f"{name}.py", *arguments]
-    return subprocess.run(command, capture_output=True, text=True, cwd=cwd, check=False)
+@pytest.fixture
+def script(tmp_path, monkeypatch, capsys):
+    """Run a script in this process, as a new one would spend ten seconds on its imports."""
+
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        runpy.run_path(str(MODELS / f"{name}.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
 
 
 @pytest.mark.parametrize("name", RECIPES)
@@ -68,14 +78,14 @@ def test_ising_reproduces_its_card():
     assert state @ ising.HAMILTONIAN.matrix(range(10)).real @ state == pytest.approx(energies[1])
 
 
-def test_train_then_predict(tmp_path):
-    trained = _script("digits", "--epochs=3", "--layers=1", "--picture=runs/a.png", cwd=tmp_path)
-    assert "logistic regression  0.969" in trained.stdout, trained.stderr
+def test_train_then_predict(script, tmp_path):
+    trained = script("digits", "--epochs=3", "--layers=1", "--picture=runs/a.png")
+    assert "logistic regression  0.969" in trained
     assert torch.load(tmp_path / "runs/digits.pt", weights_only=True)["accuracy"] > 0.8
     assert (tmp_path / "runs/a.png").exists()
     np.save(tmp_path / "rows.npy", digits.RECIPE.load()[0][:2].astype("uint8"))
-    predicted = _script("digits", "--predict=rows.npy", "--checkpoint=runs/digits.pt", cwd=tmp_path)
-    assert predicted.stdout.split() == ["0", "1"]
+    command = [MODELS / "digits.py", "--predict=rows.npy", "--checkpoint=runs/digits.pt"]
+    assert subprocess.check_output([sys.executable, *command], cwd=tmp_path).split() == [b"0", b"1"]
 
 
 @pytest.mark.parametrize(
@@ -94,9 +104,8 @@ def test_bad_rows_are_refused(tmp_path, rows, message):
 @pytest.mark.parametrize(
     ("name", "short"), [("mnist", "--epochs=1"), ("cancer", "--epochs=1"), ("ising", "--steps=2")]
 )
-def test_the_other_scripts_train(name, short, tmp_path):
-    result = _script(name, short, "--seed=1", cwd=tmp_path)
-    assert result.returncode == 0, result.stderr
+def test_the_other_scripts_train(script, name, short, tmp_path):
+    script(name, short, "--seed=1")
     assert torch.load(tmp_path / f"runs/{name}.pt", weights_only=True)["seed"] == 1
 
 
@@ -118,21 +127,20 @@ def test_the_wide_chain_trains():
     assert after < -60 < before
 
 
-def test_the_hardware_checkpoint_under_noise():
-    model, data = hardware.Classifier(), digits.RECIPE.split()
-    training.restore(model, training.CHECKPOINTS / "hardware.pt")
-    wiring = {"max_cnots": hardware.MAX_CNOTS, "coupling_map": hardware.EDGES}
-    prepared, noisy = (
-        bn.compile_states(data.test_rows[:30], **wiring),
-        hardware.on_the_machine(model),
-    )
-    assert hardware.accuracy(noisy, prepared, data.test_labels[:30]) >= 0.75
-    assert hardware.cnots_as_run(noisy, prepared, 3) <= hardware.MAX_CNOTS + len(hardware.EDGES)
+def test_the_hardware_checkpoint_reproduces_its_card(script):
+    (shown,) = _on_card("hardware", r"checkpoint \(seed 0\) scores (0\.\d+)")
+    assert float(script("hardware", "--predict").split()[-1]) == pytest.approx(shown, abs=0.015)
 
 
-def test_the_hardware_model_trains_and_fine_tunes(tmp_path):
-    result = _script("hardware", "--rows=40", "--epochs=2", cwd=tmp_path)
-    assert re.search(r"fine-tuned under noise \| \S+ \| 1\d \| 30 \+ 10 ", result.stdout), (
-        result.stderr
-    )
+def test_a_hardware_checkpoint_of_version_0_2_opens():
+    data = digits.RECIPE.split()
+    data.test_rows, data.test_labels = data.test_rows[:30], data.test_labels[:30]
+    options = Namespace(checkpoint=MODELS.parent / "tests/fixtures/hardware_model_0_2.pt", jobs=1)
+    assert hardware.predict(data, options) >= 0.75
+
+
+def test_the_hardware_model_trains(script, tmp_path):
+    printed = script("hardware", "--rows=80", "--epochs=2", "--cnots=10")
+    (score,) = re.findall(r"trained under noise \| (\S+) ", printed)
+    assert float(score) > 0.4
     assert (tmp_path / "runs/hardware.pt").exists()

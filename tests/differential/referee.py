@@ -99,6 +99,6 @@ class Verdict:
                 self._checked(run(inputs, weights, frozen))
             loss = self._loss(self._checked(run(inputs, weights, frozen)), torch.tensor)
             gradients = torch.autograd.grad(loss, [inputs, weights], materialize_grads=True)
-            slope = sum(np.vdot(*pair) for pair in zip(gradients, self.directions, strict=True))
+            slope = sum(map(np.vdot, (each.numpy() for each in gradients), self.directions))
             assert_allclose(slope, self.slope, atol=1e-5, rtol=1e-5)
         assert_allclose(frozen, case.frozen, rtol=0)

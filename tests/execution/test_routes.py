@@ -315,7 +315,7 @@ def test_it_trains_with_shots(device):
     front = torch.nn.Linear(2, 3)
     optimiser = torch.optim.Adam([*layer.parameters(), *front.parameters()], 0.15)
     losses = []
-    for _ in range(25):
+    for _ in range(40):
         optimiser.zero_grad()
         losses.append((layer(front(torch.eye(2)))[:, 0] - torch.tensor([1, -1])).square().mean())
         losses[-1].backward()

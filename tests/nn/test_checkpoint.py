@@ -105,6 +105,7 @@ MODULES = {
     "learned": lambda: BlochNLayer(
         3, encoder=SphereEncoder(8, 3, max_order=2, phases=True), qdevice="default.qubit"
     ),
+    "on lightning": lambda: BlochNLayer(3),
     "encoder": lambda: SphereEncoder(8, 3),
     "amplitudes": lambda: AmplitudeEncoder(3),
     "state": lambda: BlochNState(3),
@@ -172,7 +173,7 @@ def test_meta_initialisation(name, assign):
         assert_close(_output(same), _output(trained))
 
 
-@pytest.mark.parametrize("name", ["layer", "learned", "torch layer"])
+@pytest.mark.parametrize("name", ["layer", "learned", "on lightning", "torch layer"])
 def test_opacus_gives_per_sample_gradients(name):
     model = MODULES[name]()
     assert ModuleValidator.validate(model) == GradSampleModule.validate(model) == []

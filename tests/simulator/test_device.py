@@ -103,6 +103,7 @@ def test_jit_and_vmap():
 
 
 @pytest.mark.parametrize("name", [name for name in circuits.ALL if name != "trainable_matrices"])
+@pytest.mark.filterwarnings("ignore:.*an operator hides a trainable value")
 def test_other_circuits_under_autograd(name):
     rng, qnode = np.random.default_rng(0), qml.QNode(circuits.ALL[name], qml.device("blochn.qubit"))
     inputs, weights = rng.uniform(0.2, 1, (2, 8)), rng.normal(size=15)

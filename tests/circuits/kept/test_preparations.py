@@ -77,6 +77,7 @@ def circuit(inputs, weights):
 
 
 @pytest.mark.parametrize("device", ["lightning.qubit", "default.qubit"])
+@pytest.mark.filterwarnings("ignore:The layer's other gates")  # the ansatz is a ring
 def test_it_stands_wherever_features_do(prepared, no_compiling, device):
     layer = BlochNLayer(4, qdevice=device).double()
     qnode = qml.QNode(circuit, qml.device(device))

@@ -110,6 +110,7 @@ def test_other_gates_count_as_their_cnots():
 
 @pytest.mark.parametrize("options", [{"fidelity": 0.8}, {"max_cnots": 1}, {"coupling_map": "line"}])
 @pytest.mark.parametrize("kind", ["layer", "inner encoder", "own qnode"])
+@pytest.mark.filterwarnings("ignore:The layer's other gates")  # the ansatz is a ring
 def test_values_are_the_devices_and_gradients_the_exact_embeddings(options, kind):
     device, rows = IonQPayload(3), sparse_rows(4, 3)
     exact = BlochNLayer(3, ansatz=qml.BasicEntanglerLayers, weight_shape=(1, 3)).double()

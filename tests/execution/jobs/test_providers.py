@@ -142,7 +142,8 @@ def test_an_analytic_hamiltonian_on_braket_is_one_circuit_a_row():
 
 
 @pytest.mark.parametrize(
-    "device", [lambda: IonQPayload(2), lambda: qml.device("qiskit.aer", wires=2)]
+    "device",
+    [lambda: IonQPayload(2), lambda: qml.device("qiskit.aer", wires=2, optimization_level=0)],
 )
 def test_what_a_transform_splits_is_still_one_job(device):
     run = batched(

@@ -117,7 +117,7 @@ def compiling(_: int, count: int) -> Callable[[], Any]:
 def growth() -> None:
     print("\nMNIST in 110 CNOTs, with the rise in resident memory:")
     for count in (500, 5000):
-        print(f"{peak_megabytes(compiling, 10, count):.0f} MB", flush=True)
+        print(f"{peak_megabytes(compiling, 10, count):z.0f} MB", flush=True)
 
 
 if __name__ == "__main__":

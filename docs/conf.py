@@ -14,7 +14,10 @@ import blochn_pl.plot
 ROOT = Path(__file__).parents[1]
 GENERATED = ROOT / "docs/generated"
 MODULES = (blochn_pl, blochn_pl.nn, blochn_pl.plot)
-MANUAL = ("porting", "speed", "gradients", "hardware", "circuits", "spheres", "devices", "theory")
+MANUAL = (
+    *("porting", "simulator", "gradients", "circuits", "hardware"),
+    *("spheres", "devices", "benchmarks", "theory"),
+)
 # Methods that PennyLane and torch call, and users do not.
 HOOKS = (
     "extra_repr, construct, input_arg, set_input_argument, queue, hyperparameters, adjoint, "

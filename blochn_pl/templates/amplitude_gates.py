@@ -66,12 +66,13 @@ def whole_unitary(state: Tensor, wires: Wires) -> list[Operator]:
     if smooth is None:
         return _blocks(*unitary_angles(state), wires)
     unitary = _blocks(*unitary_angles(smooth), wires)
-    # The gray gates end in CNOTs. qml.compile fails to merge a fixed RY with a trainable one after
-    # it, and a whole period keeps it from cancelling the two circuits, and the gradient with them.
+    # A decomposition rule takes the gates as they are queued, so make them in their order.
+    # The gray layout ends in CNOTs: qml.compile fails where a fixed RY meets a trainable one.
     fixed = dense_circuit(smooth, wires, "gray")
-    trained = dense_circuit(state, wires, "gray", offset=4 * math.pi)
     # Not lazily: Lightning gives a doubly inverted RY no gradient.
-    return [*unitary, *(qml.adjoint(gate, lazy=False) for gate in reversed(fixed)), *trained]
+    undoing = [qml.adjoint(gate, lazy=False) for gate in reversed(fixed)]
+    # A whole period keeps cancel_inverses from removing both, and the gradient with them.
+    return [*unitary, *undoing, *dense_circuit(state, wires, "gray", offset=4 * math.pi)]
 
 
 def most_gates(num_wires: int, is_complex: bool, circuit: str) -> dict[Any, int]:

@@ -223,6 +223,7 @@ def test_whole_modules_of_format_2_open():
     assert stored["layers"]["layer"].gradient_device.name == "default.qubit"
 
 
+@pytest.mark.filterwarnings("ignore:The layer's other gates")  # the ansatz is a ring
 def test_other_objects_of_format_2_open():
     stored = torch.load(FIXTURES / "format_2_objects.pt", weights_only=False)
     assert_close(stored["preparations"].states, stored["states"])

@@ -9,7 +9,7 @@ import pennylane as qml
 from pennylane.devices import Device
 from pennylane.transforms.core import BoundTransform
 
-from ..execution.devices import saving as saving
+from ..execution.devices import saving
 from ..execution.devices.credentials import cloudpickler
 
 # Where a function ends up, under its own name, once a decorator has wrapped it.
